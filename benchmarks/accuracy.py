@@ -19,9 +19,9 @@ from benchmarks.harness import scratch_fleet
 from benchmarks.suites import SPLIT, Labelled, add_data_argument, read_suite
 from cloudrel.evaluation.measures import hit_at, measure_detection, recall_at
 from cloudrel.files import read_topology
-from cloudrel.jobs.diagnosis import diagnose_window
-from cloudrel.jobs.fleet import Fleet
-from cloudrel.jobs.ingestion import ingest_calls, ingest_files
+from cloudrel.jobs.incidents.diagnosis import diagnose_window
+from cloudrel.jobs.reading.ingestion import ingest_calls, ingest_files
+from cloudrel.jobs.running.fleet import Fleet
 from cloudrel.jobs.service import ServiceJob
 from cloudrel.warehouse.database import Session
 

@@ -17,8 +17,8 @@ import pandas as pd
 from benchmarks.harness import CLOUDREL, Cost, best_seconds, cost_of, scratch_fleet, show
 from cloudrel.airflow.environment import run_dag_once
 from cloudrel.demo.fleet import fault, simulate_service
-from cloudrel.jobs.fleet import Fleet
-from cloudrel.jobs.ingestion import ingest_panels
+from cloudrel.jobs.reading.ingestion import ingest_panels
+from cloudrel.jobs.running.fleet import Fleet
 from cloudrel.series import Panel
 
 NIGHT = pd.Timestamp("2026-02-04", tz="UTC")

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from cloudrel.jobs.fleet import Fleet
+from cloudrel.jobs.running.fleet import Fleet
 from cloudrel.settings import Settings
 from cloudrel.warehouse.opening import open_database
 

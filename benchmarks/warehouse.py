@@ -7,8 +7,8 @@ import pandas as pd
 
 from benchmarks.harness import best_seconds, scratch_fleet, show
 from cloudrel.demo.fleet import simulate_service
-from cloudrel.jobs.ingestion import ingest_files
-from cloudrel.jobs.layout import Layout
+from cloudrel.jobs.reading.ingestion import ingest_files
+from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
 from cloudrel.series import Panel
 

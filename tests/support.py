@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from cloudrel.demo.fleet import simulate_service
-from cloudrel.jobs.fleet import Fleet
-from cloudrel.jobs.ingestion import ingest_panels
+from cloudrel.jobs.reading.ingestion import ingest_panels
+from cloudrel.jobs.running.fleet import Fleet
 from cloudrel.settings import Settings
 
 T0 = pd.Timestamp("2026-02-02", tz="UTC")  # a Monday; history ends and scoring starts here

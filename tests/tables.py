@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.demo.fleet import simulate_service
-from cloudrel.jobs.checking import check_service, check_setup
-from cloudrel.jobs.layout import Layout
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.running.checking import check_service, check_setup
 from cloudrel.jobs.service import ServiceJob
 from cloudrel.series import SeriesKey
 from cloudrel.series.resample import panel_from_frame

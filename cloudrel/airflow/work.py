@@ -16,10 +16,10 @@ from cloudrel.airflow.tasks import Batch
 from cloudrel.airflow.windows import given_time, history_end, night_window, run_moment
 from cloudrel.airflow.wiring import FALSE_ALARMS, RESULTS
 from cloudrel.errors import CloudrelError
-from cloudrel.jobs.fleet import SEARCH_EFFORT, Fleet, Plan
-from cloudrel.jobs.notify import notify_warnings
-from cloudrel.jobs.planning import EmptyWindow
-from cloudrel.jobs.publishing import publish
+from cloudrel.jobs.publishing.notify import notify_warnings
+from cloudrel.jobs.publishing.publish import publish
+from cloudrel.jobs.running.fleet import SEARCH_EFFORT, Fleet, Plan
+from cloudrel.jobs.running.planning import EmptyWindow
 from cloudrel.jobs.service import Outcome
 from cloudrel.warehouse.opening import open_database
 from cloudrel.wording import count

@@ -24,7 +24,7 @@ def demo() -> None:
 
     from cloudrel.airflow.environment import run_dag_once
     from cloudrel.demo.fleet import simulate_fleet
-    from cloudrel.jobs.ingestion import ingest_panels
+    from cloudrel.jobs.reading.ingestion import ingest_panels
     from cloudrel.settings import Settings
     from cloudrel.settings.loading import default_home
     from cloudrel.warehouse import incidents

@@ -14,7 +14,7 @@ from cloudrel.errors import InputError
 from cloudrel.wording import count
 
 if TYPE_CHECKING:
-    from cloudrel.jobs.ingestion import Ingested
+    from cloudrel.jobs.reading.ingestion import Ingested
     from cloudrel.warehouse.database import Database
 
 
@@ -47,7 +47,7 @@ def ingest(
     if not files and not topology:
         raise InputError("name a file of samples, or --topology FILE")
     from cloudrel.files import ReadOptions, read_topology
-    from cloudrel.jobs.ingestion import ingest_calls
+    from cloudrel.jobs.reading.ingestion import ingest_calls
     from cloudrel.settings import load_settings
     from cloudrel.warehouse.opening import open_database
 
@@ -68,7 +68,7 @@ def ingest(
 def load(database: Database, files: Sequence[Path], *options: Any) -> Ingested:
     """`options` are the fields of ReadOptions, in order."""
     from cloudrel.files import ReadOptions
-    from cloudrel.jobs.ingestion import ingest_files
+    from cloudrel.jobs.reading.ingestion import ingest_files
 
     with progress_bar() as progress:
         bar = progress.add_task("Loading", total=None)

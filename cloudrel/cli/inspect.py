@@ -40,8 +40,8 @@ def diagnose(
 ) -> None:
     """Rank the causes for any window, with or without trained models."""
     from cloudrel.causes import by_component
-    from cloudrel.jobs.diagnosis import diagnose_window
-    from cloudrel.jobs.planning import Planner, check_order, in_utc
+    from cloudrel.jobs.incidents.diagnosis import diagnose_window
+    from cloudrel.jobs.running.planning import Planner, check_order, in_utc
     from cloudrel.jobs.service import ServiceJob
 
     first, last = in_utc(start), in_utc(end)
@@ -77,9 +77,9 @@ def evaluate(
     """
     from cloudrel.evaluation.table import COLUMNS, summarise
     from cloudrel.files import read_labels
-    from cloudrel.jobs.backtest import backtest_service
+    from cloudrel.jobs.running.backtest import backtest_service
+    from cloudrel.jobs.running.workers import READ_ONLY
     from cloudrel.jobs.service import Doing
-    from cloudrel.jobs.workers import READ_ONLY
 
     events = [label for label in read_labels(labels) if not service or label.service in service]
     if not events:
@@ -98,10 +98,10 @@ def evaluate(
 
 def check(service: Services = None, workers: Workers = None, form: OutputFormat = Format.table) -> None:
     """Check the settings, connections and data, and say what a run would skip and why."""
-    from cloudrel.jobs.checking import check_service, check_setup
-    from cloudrel.jobs.planning import EmptyWindow
+    from cloudrel.jobs.running.checking import check_service, check_setup
+    from cloudrel.jobs.running.planning import EmptyWindow
+    from cloudrel.jobs.running.workers import READ_ONLY
     from cloudrel.jobs.service import Doing
-    from cloudrel.jobs.workers import READ_ONLY
 
     outcomes = []
     with open_fleet(workers) as fleet:

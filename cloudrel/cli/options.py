@@ -13,7 +13,7 @@ import typer
 from cloudrel.errors import InputError
 
 if TYPE_CHECKING:
-    from cloudrel.jobs.fleet import Fleet
+    from cloudrel.jobs.running.fleet import Fleet
     from cloudrel.warehouse.database import Session
 
 
@@ -49,7 +49,7 @@ def method_names(methods: str | None) -> list[str] | None:
 
 @contextmanager
 def open_fleet(workers: int | None = None) -> Iterator[Fleet]:
-    from cloudrel.jobs.fleet import Fleet
+    from cloudrel.jobs.running.fleet import Fleet
     from cloudrel.settings import load_settings
     from cloudrel.warehouse.opening import open_database
 

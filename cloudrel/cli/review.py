@@ -57,7 +57,7 @@ def missed(
     by: By = None,
 ) -> None:
     """Report a real event that raised no incident, so that training does not take it for normal."""
-    from cloudrel.jobs.planning import Planner, check_order, in_utc
+    from cloudrel.jobs.running.planning import Planner, check_order, in_utc
     from cloudrel.warehouse.feedback import report_missed
 
     check_order(in_utc(start), in_utc(end))

@@ -33,8 +33,8 @@ def run(
     Without --from it goes on from the last run; --to defaults to the end of the data. Given files, it covers the
     services in them.
     """
-    from cloudrel.jobs.planning import check_methods, check_order, in_utc
-    from cloudrel.jobs.publishing import publish
+    from cloudrel.jobs.publishing.publish import publish
+    from cloudrel.jobs.running.planning import check_methods, check_order, in_utc
     from cloudrel.warehouse import incidents
 
     with open_fleet(workers) as fleet:
@@ -93,7 +93,7 @@ def anticipate(
     workers: Workers = None,
 ) -> None:
     """Forecast the next steps from the data before --at, and warn of what looks anomalous."""
-    from cloudrel.jobs.notify import notify_warnings
+    from cloudrel.jobs.publishing.notify import notify_warnings
     from cloudrel.warehouse.forecasts import standing_warnings
 
     with open_fleet(workers) as fleet:

@@ -12,8 +12,8 @@ import pandas as pd
 
 from cloudrel.detectors import Detector, Options, State, detector_names, restore
 from cloudrel.errors import CloudrelError
-from cloudrel.jobs.layout import Layout
-from cloudrel.jobs.reading import ServiceData
+from cloudrel.jobs.reading.data import ServiceData
+from cloudrel.jobs.reading.layout import Layout
 from cloudrel.settings import Settings
 from cloudrel.warehouse import models, runs
 from cloudrel.warehouse.database import ConnectionLost, Database, Row, Session, Unreachable, first_line

@@ -4,8 +4,8 @@ import pytest
 
 from cloudrel.demo.fleet import fault
 from cloudrel.detectors import detector_names
-from cloudrel.jobs import reading
-from cloudrel.jobs.publishing import publish
+from cloudrel.jobs.publishing.publish import publish
+from cloudrel.jobs.reading import data as reading
 from cloudrel.warehouse.samples import replace_calls
 from tests.support import DAY, HOUR, T0, assert_same_results, simulated
 

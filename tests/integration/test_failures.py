@@ -48,7 +48,7 @@ def test_the_next_run_tries_a_failed_method_again(new_project):
 def test_an_incident_outlives_a_failed_diagnosis_which_the_next_run_makes_up_for(project, monkeypatch):
     project.ingest(simulated(faults=[fault("shop", "cascade", T0 + 10 * HOUR)]))
     with monkeypatch.context() as patch:
-        patch.setattr("cloudrel.jobs.diagnosis.rank_causes", lambda *arguments: 1 / 0)
+        patch.setattr("cloudrel.jobs.incidents.diagnosis.rank_causes", lambda *arguments: 1 / 0)
         project.run(may_fail=True)
     assert project.incidents()
     assert project.rows("select * from cloudrel.root_causes") == []

@@ -88,7 +88,9 @@ def test_a_confirmation_outweighs_a_dismissal_and_its_label_reaches_repeats_and_
 
 
 def test_feedback_survives_a_rerun_retraining_and_a_change_of_methods(first_night, monkeypatch):
-    monkeypatch.setattr("cloudrel.jobs.training._TOLERANCE", 1.0)  # Whatever it scores, the new version takes over.
+    monkeypatch.setattr(
+        "cloudrel.jobs.training.models._TOLERANCE", 1.0
+    )  # Whatever it scores, the new version takes over.
     say(first_night, 0, "confirmed", note="paged at 3", label="lock contention")
     before = bump(first_night, 0)
     score(first_night, 0)
@@ -118,8 +120,8 @@ def test_the_queue_has_one_entry_per_unlabelled_cluster_with_the_most_frequent_f
 
 
 def test_confirmed_and_missed_events_are_kept_out_of_training(first_night):
-    from cloudrel.jobs.history import read_history
     from cloudrel.jobs.service import ServiceJob
+    from cloudrel.jobs.training.history import read_history
 
     say(first_night, 0, "confirmed")
     with first_night.database.session() as session:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cloudrel.errors import InputError
-from cloudrel.jobs import reading
+from cloudrel.jobs.reading import data as reading
 from cloudrel.series import resample
 from tests.support import DAY, HOUR, MINUTE, STEP, T0
 from tests.tables import (

@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from benchmarks.results import DAY, MINUTE, NIGHT, add_calls, add_incident, add_warning
-from cloudrel.jobs.notify import notify_incidents, notify_warnings
+from cloudrel.jobs.publishing.notify import notify_incidents, notify_warnings
 from cloudrel.settings import Settings
 from cloudrel.warehouse.feedback import give_verdict
 

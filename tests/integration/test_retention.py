@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from cloudrel.jobs.publishing import publish
+from cloudrel.jobs.publishing.publish import publish
 from cloudrel.warehouse.retention import prune
 from tests.support import DAY, HOUR, T0
 from tests.tables import assert_one_incident, changed, renamed, shop

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from cloudrel.errors import InputError
-from cloudrel.jobs.diagnosis import Diagnosis
-from cloudrel.jobs.history import read_history
-from cloudrel.jobs.layout import Layout
+from cloudrel.jobs.incidents.diagnosis import Diagnosis
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.training.history import read_history
 from tests.support import DAY, HOUR, MINUTE, STEP, T0
 from tests.tables import (
     assert_one_incident,

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cloudrel.errors import CloudrelError, InputError
-from cloudrel.jobs.ingestion import ingest_files
+from cloudrel.jobs.reading.ingestion import ingest_files
 from cloudrel.series.resample import panel_from_frame
 from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.source import TableSource

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from cloudrel.jobs.ingestion import ingest_panels
+from cloudrel.jobs.reading.ingestion import ingest_panels
 from cloudrel.warehouse.queries import query
 from cloudrel.warehouse.retention import prune
 from tests.support import DAY, HOUR, STEP, T0, assert_same_results

@@ -1,6 +1,6 @@
 import random
 
-from cloudrel.jobs.planning import balanced_batches
+from cloudrel.jobs.running.planning import balanced_batches
 
 
 def test_5000_services_fit_airflows_mapping_limit_in_batches_of_equal_cost():

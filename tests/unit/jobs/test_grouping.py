@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cloudrel.jobs.grouping import Span, find_spans, inherited_ids
+from cloudrel.jobs.incidents.grouping import Span, find_spans, inherited_ids
 from cloudrel.warehouse.windows import Timeline
 
 # Per step: not scored, quiet, flagged, or without data.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors import Detector, Hints
-from cloudrel.jobs.layout import Layout
+from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
 from cloudrel.series import Panel
 from cloudrel.series.grid import digest_of

@@ -12,10 +12,10 @@ import pandas as pd
 from cloudrel.detectors import Detector, State, create
 from cloudrel.detectors.registry import NEURAL
 from cloudrel.errors import CorruptModel, TrainingError
-from cloudrel.jobs.history import History, read_history
-from cloudrel.jobs.layout import Layout
-from cloudrel.jobs.reading import DAY
+from cloudrel.jobs.reading.data import DAY
+from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import INTERRUPTIONS, Doing, ServiceJob, reason_for
+from cloudrel.jobs.training.history import History, read_history
 from cloudrel.series.grid import digest_of
 from cloudrel.verdict.trial import skill
 from cloudrel.warehouse import models, windows

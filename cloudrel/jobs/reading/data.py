@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cloudrel.jobs.layout import Layout
+from cloudrel.jobs.reading.layout import Layout
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.cleaning import MAX_GAP_STEPS, bridge_gaps, rates
 from cloudrel.series.grid import Grid, Samples

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors import create
-from cloudrel.jobs.history import read_history
-from cloudrel.jobs.planning import EmptyWindow, Planner
-from cloudrel.jobs.reading import LOOKBACK
+from cloudrel.jobs.reading.data import LOOKBACK
+from cloudrel.jobs.running.planning import EmptyWindow, Planner
 from cloudrel.jobs.service import ServiceJob
+from cloudrel.jobs.training.history import read_history
 from cloudrel.series import Panel
 from cloudrel.settings import ServiceSettings, Settings
 from cloudrel.settings.loading import settings_file

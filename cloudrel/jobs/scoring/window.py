@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors import Detector, State
-from cloudrel.jobs.findings import findings, near_misses
-from cloudrel.jobs.grouping import regroup
-from cloudrel.jobs.judging import LOOKAHEAD_STEPS, Scene
-from cloudrel.jobs.layout import Layout
-from cloudrel.jobs.reading import LOOKBACK, ServiceData
+from cloudrel.jobs.incidents.grouping import regroup
+from cloudrel.jobs.reading.data import LOOKBACK, ServiceData
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.scoring.findings import findings, near_misses
+from cloudrel.jobs.scoring.judging import LOOKAHEAD_STEPS, Scene
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
 from cloudrel.series.grid import digest_of
 from cloudrel.verdict import Evidence, Line

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cloudrel.detectors.registry import check_name
 from cloudrel.errors import InputError
-from cloudrel.jobs.reading import DAY, LOOKBACK
+from cloudrel.jobs.reading.data import DAY, LOOKBACK
 from cloudrel.settings import Settings
 from cloudrel.warehouse import models, samples, windows
 from cloudrel.warehouse.database import Database, Session

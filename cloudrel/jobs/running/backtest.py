@@ -15,12 +15,12 @@ from cloudrel.errors import TrainingError
 from cloudrel.evaluation.baselines import baseline_rankings, baseline_scores
 from cloudrel.evaluation.table import Measures, cause_row, detection_row
 from cloudrel.files import Label
-from cloudrel.jobs.history import History, read_history
-from cloudrel.jobs.judging import Scene
-from cloudrel.jobs.reading import DAY, LOOKBACK
+from cloudrel.jobs.reading.data import DAY, LOOKBACK
+from cloudrel.jobs.running.workers import READ_ONLY
+from cloudrel.jobs.scoring.judging import Scene
 from cloudrel.jobs.service import ServiceJob
-from cloudrel.jobs.training import Fitted, fit
-from cloudrel.jobs.workers import READ_ONLY
+from cloudrel.jobs.training.history import History, read_history
+from cloudrel.jobs.training.models import Fitted, fit
 from cloudrel.warehouse.runs import Run
 from cloudrel.warehouse.windows import FUSED
 from cloudrel.wording import period

@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from cloudrel.errors import InputError
-from cloudrel.jobs.notify import notify_incidents
-from cloudrel.jobs.reading import DAY
+from cloudrel.jobs.publishing.notify import notify_incidents
+from cloudrel.jobs.reading.data import DAY
 from cloudrel.report import write_report
 from cloudrel.settings import Settings
 from cloudrel.verdict import group_stories

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from cloudrel.jobs.reading import DAY, LOOKBACK
-from cloudrel.jobs.scoring import WindowScoring, data_hashes, memory_hash, skip_window
+from cloudrel.jobs.reading.data import DAY, LOOKBACK
+from cloudrel.jobs.scoring.window import WindowScoring, data_hashes, memory_hash, skip_window
 from cloudrel.jobs.service import Doing, ServiceJob
-from cloudrel.jobs.training import train_missing
+from cloudrel.jobs.training.models import train_missing
 from cloudrel.warehouse import models, windows
 from cloudrel.warehouse.database import Row
 from cloudrel.warehouse.windows import FUSED

@@ -12,9 +12,9 @@ from cloudrel import verdict
 from cloudrel.causes import Change, measure_changes
 from cloudrel.detectors import Detector, Scores, State, protocol
 from cloudrel.errors import CloudrelError
-from cloudrel.jobs.findings import most_blamed
-from cloudrel.jobs.layout import Layout
-from cloudrel.jobs.reading import ServiceData
+from cloudrel.jobs.reading.data import ServiceData
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.scoring.findings import most_blamed
 from cloudrel.series import Panel
 from cloudrel.series.cleaning import MAX_GAP_STEPS
 from cloudrel.series.panel import runs

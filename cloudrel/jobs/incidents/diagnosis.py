@@ -12,9 +12,9 @@ from cloudrel.detectors import Cause, Detector
 from cloudrel.detectors.adamas.clustering import signature
 from cloudrel.detectors.registry import RANKING
 from cloudrel.errors import InputError
-from cloudrel.jobs.excerpts import excerpt
-from cloudrel.jobs.judging import LOOKAHEAD_STEPS
-from cloudrel.jobs.layout import Layout
+from cloudrel.jobs.incidents.excerpts import excerpt
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.scoring.judging import LOOKAHEAD_STEPS
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import runs

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from cloudrel.jobs.diagnosis import Diagnosis
-from cloudrel.jobs.layout import Layout
-from cloudrel.jobs.recurrence import recluster
+from cloudrel.jobs.incidents.diagnosis import Diagnosis
+from cloudrel.jobs.incidents.recurrence import recluster
+from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
 from cloudrel.series.panel import runs
 from cloudrel.verdict import LOOKAHEAD_STEPS

@@ -1,0 +1,1 @@
+"""From stored verdicts to incidents with their causes."""

@@ -1,0 +1,1 @@
+"""What follows once every service is scored."""

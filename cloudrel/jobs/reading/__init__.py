@@ -1,0 +1,1 @@
+"""From files and sources to a service's Panel."""

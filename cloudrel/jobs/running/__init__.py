@@ -1,0 +1,1 @@
+"""Plans a job over the fleet, and hands each service to a worker."""

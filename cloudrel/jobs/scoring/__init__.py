@@ -1,0 +1,1 @@
+"""From a window's data and fitted models to stored scores and forecasts."""

@@ -1,0 +1,1 @@
+"""Fits a service's models on its history."""
