@@ -1,6 +1,6 @@
 """Numbers, durations and names as they read in a sentence."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from difflib import get_close_matches
 
@@ -19,6 +19,12 @@ def number(value: float) -> str:
 
 def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}" if amount == 1 or noun.endswith("series") else f"{amount:,} {noun}s"
+
+
+def names(items: Sequence[str], most: int = 4) -> str:
+    """a, b and c; or a, b, c and 7 more."""
+    *first, last = items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1:,} more"]
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def duration(length: timedelta) -> str:

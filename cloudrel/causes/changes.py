@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudrel.causes.baseline import LEVEL_FLOOR, bounded, median, recent_level, root_mean_square, usual_course
+from cloudrel.causes.baseline import LEVEL_FLOOR, bounded, recent_level
 from cloudrel.errors import InputError
+from cloudrel.expectation import Expected, expect_from_past
 from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.arrays import median, root_mean_square
 
 MOVED = 3.0  # A series moved if the absolute size of its change is at least this. Noise has a size of about 1.
 
@@ -53,9 +55,9 @@ class Changes:
         return ~np.isnan(self.before) | ~np.isnan(self.during)
 
 
-def measure_changes(panel: Panel, start: int, stop: int) -> dict[SeriesKey, Change]:
+def measure_changes(panel: Panel, start: int, stop: int, expected: Expected | None = None) -> dict[SeriesKey, Change]:
     """The change in the rows [start, stop) of each series that has data."""
-    found = compare(panel, start, stop)
+    found = compare(panel, start, stop, expected)
     size = found.direction * found.size
     return {
         panel.keys[at]: Change(float(found.before[at]), float(found.during[at]), float(size[at]), int(found.onset[at]))
@@ -63,8 +65,11 @@ def measure_changes(panel: Panel, start: int, stop: int) -> dict[SeriesKey, Chan
     }
 
 
-def compare(panel: Panel, start: int, stop: int) -> Changes:
-    """Compare the window with what is usual at that time, and with the level just before it."""
+def compare(panel: Panel, start: int, stop: int, expected: Expected | None = None) -> Changes:
+    """Compare the window with what was expected, and with the level just before it.
+
+    `expected` covers the panel. What it does not know is learned from the rows before the window.
+    """
     if not 0 <= start < stop <= len(panel):
         raise InputError(f"the window to diagnose in service {panel.service!r} is empty or lies outside its data")
     panel = bounded(panel.rows(0, stop))
@@ -72,7 +77,8 @@ def compare(panel: Panel, start: int, stop: int) -> Changes:
     known = _known_rows(reported, start)
     first = max(start - max((stop - start) // 2, _LEAD_STEPS), 0)
 
-    usual, usual_spread = usual_course(panel, known, first)
+    expected = expect_from_past(panel, known, expected and expected.rows(0, stop)).rows(first)
+    usual, usual_spread = expected.centre, np.nan_to_num(median(expected.spread[start - first :]))
     recent, recent_spread = recent_level(values[int(reported.argmax()) : known], stop - start)
     has_recent = ~np.isnan(recent) & (recent_spread > 0)
     level = np.nan_to_num(median(np.abs(usual)))

@@ -8,9 +8,9 @@ from statistics import NormalDist
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cloudrel.causes.baseline import blocks, mean
 from cloudrel.causes.changes import MOVED, NOTICEABLE, Changes
 from cloudrel.causes.granger import degrees_of_freedom, granger_f, standardise
+from cloudrel.series.arrays import blocks, mean
 from cloudrel.series.scaling import carry_forward
 
 _SIMILARITY_WEIGHT = 0.9  # the paper's lambda

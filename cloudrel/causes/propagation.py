@@ -38,10 +38,10 @@ class Blame:
     routes: dict[int, Route]  # by series
 
 
-def propagate(changes: Changes, alarm: int | None) -> Blame | None:
-    """Follow the alarm, or else everything that moved, to what explains it. None without a graph or a symptom."""
+def propagate(changes: Changes, alarm: int | None, own: np.ndarray | bool = True) -> Blame | None:
+    """Follow the alarm, or else those of `own` that moved, to what explains it. None without a graph or a symptom."""
     keys = changes.panel.keys
-    symptoms = _symptoms(changes, alarm)
+    symptoms = _symptoms(changes, alarm, own)
     linked = {component for edge in changes.panel.edges for component in edge if edge[0] != edge[1]}
     if not any(keys[series].component in linked for series in symptoms):
         return None
@@ -50,20 +50,20 @@ def propagate(changes: Changes, alarm: int | None) -> Blame | None:
     kept, routes = _pass_on(symptoms, dependencies)
     blame = Blame(np.zeros(len(keys)), {})
     for component in {keys[series].component for series in np.flatnonzero(kept)}:
-        own = list(dependencies.series[component].values())
+        members = list(dependencies.series[component].values())
         # The series that carried the blame is favoured, but a far larger change, say in CPU, may lie behind it.
-        weight = np.log1p(changes.size[own]) + kept[own] / kept[own].sum()
-        blame.score[own] = kept[own].sum() * weight / weight.max()
-        best = max((routes[series] for series in own if series in routes), key=lambda route: route.worth)
-        blame.routes.update({series: best for series in own if changes.prominence[series] > NOISE})
+        weight = np.log1p(changes.size[members]) + kept[members] / kept[members].sum()
+        blame.score[members] = kept[members].sum() * weight / weight.max()
+        best = max((routes[series] for series in members if series in routes), key=lambda route: route.worth)
+        blame.routes.update({series: best for series in members if changes.prominence[series] > NOISE})
     return blame
 
 
-def _symptoms(changes: Changes, alarm: int | None) -> dict[int, float]:
+def _symptoms(changes: Changes, alarm: int | None, own: np.ndarray | bool) -> dict[int, float]:
     """The series that blame starts from, with shares that add up to one."""
     if alarm is not None and changes.prominence[alarm] > 0:
         return {alarm: 1.0}
-    moved = (changes.size >= min(MOVED, changes.size.max() / 2)) & (changes.prominence > NOISE)
+    moved = own & (changes.size >= min(MOVED, (own * changes.size).max() / 2)) & (changes.prominence > NOISE)
     # With no alarm to say what hurts, a change matters more where more requests feel it.
     weights = moved * changes.size * np.sqrt(_traffic_shares(changes))
     largest = [series for series in np.argsort(-weights, kind="stable")[:_MOST_SYMPTOMS].tolist() if weights[series]]

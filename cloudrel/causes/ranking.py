@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from cloudrel.causes.changes import Changes, compare
+from cloudrel.causes.changes import NOTICEABLE, Changes, compare
 from cloudrel.causes.kpiroot import correlate
 from cloudrel.causes.propagation import propagate
 from cloudrel.causes.sentences import Narrator
 from cloudrel.detectors.protocol import Cause
 from cloudrel.errors import InputError
+from cloudrel.expectation import Expected
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.wording import suggestion
 
@@ -20,6 +22,7 @@ from cloudrel.wording import suggestion
 _PROPAGATION = 1.5
 _KPIROOT = 0.3
 _LEARNED = 0.05
+_BYSTANDER = 0.9  # the most that a series which may not come first scores, as a share of the first's score
 
 _DIGITS = 9  # Scores that differ only by rounding error are ties.
 
@@ -31,19 +34,28 @@ def rank_causes(
     alarm: SeriesKey | None = None,
     learned: Mapping[str, Sequence[Cause]] | None = None,
     top: int | None = None,
+    expected: Expected | None = None,
+    raised: Collection[SeriesKey] = (),
 ) -> dict[str, list[Cause]]:
     """Each method's ranking for the rows [start, stop), best first. Earlier rows are context.
 
     `learned` holds trained detectors' own rankings. A method without evidence is left out, but never "fused".
+    Given the series that `raised` an incident, the first of "fused" is one of them, or one that explains them.
     """
-    changes = compare(panel, start, stop)
+    changes = compare(panel, start, stop, expected)
     named = None if alarm is None else _position(panel, alarm)
     if not changes.with_data.any():
         return {"fused": []}
-    largest = _best_first(changes, changes.size, changes.with_data)
+    own = changes.with_data & np.array([key in raised for key in panel.keys])
+    # What raised an incident has moved, even if only its jitter shows that.
+    changes = replace(changes, prominence=np.where(own, np.maximum(changes.prominence, NOTICEABLE), changes.prominence))
+    own = own if own.any() else changes.with_data
+    if named is not None and raised and not (own[named] or changes.prominence[named] >= NOTICEABLE):
+        named = alarm = None  # It took no part in this incident, and would lead the search astray.
+    largest = _best_first(changes, changes.size, own)
     symptom = largest[0] if named is None else named
     correlations = correlate(changes, symptom)
-    blame = propagate(changes, named)
+    blame = propagate(changes, named, own)
     narrator = Narrator(changes, named, largest[:2], blame.routes if blame else {})
 
     def rows(scores: np.ndarray, ranked: np.ndarray, explain: Callable[[int], str]) -> list[Cause]:
@@ -72,6 +84,10 @@ def rank_causes(
         if causes:
             rankings[method] = list(causes[:top])
             fused += _LEARNED * deviation * _votes(panel, causes)
+    # A change in some other series may be larger, as when it is another incident's.
+    may_lead = own | ((blame.score > 0) & (changes.prominence >= NOTICEABLE) if blame else False)
+    if (others := fused[~may_lead].max(initial=0)) >= (best := fused[may_lead].max()) and others:
+        fused = np.where(may_lead, np.maximum(fused, 10.0**-_DIGITS), fused * _BYSTANDER * best / others)
     return rankings | {"fused": rows(fused, changes.with_data, narrator.story)}
 
 

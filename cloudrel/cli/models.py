@@ -22,7 +22,7 @@ def list_versions(
     from cloudrel.detectors.registry import check_name
     from cloudrel.warehouse.models import check_services, versions
 
-    if method:
+    if method and method != "expectation":
         check_name(method)
     with open_session() as session:
         check_services(session, service or ())

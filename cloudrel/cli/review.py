@@ -19,12 +19,15 @@ By = Annotated[str | None, typer.Option(metavar="NAME", help="Who says so; your 
 
 def feedback(
     incident_id: str,
-    verdict: Annotated[str, typer.Argument(metavar="confirmed|dismissed|undone")],
+    verdict: Annotated[str, typer.Argument(metavar="confirmed|dismissed|undone|new_level")],
     note: Note = None,
     label: Label = None,
     by: By = None,
 ) -> None:
-    """Record a verdict. Repeats of a dismissed pattern are suppressed, and those of a confirmed one take its label."""
+    """Record a verdict. Repeats of a dismissed pattern are suppressed, and those of a confirmed one take its label.
+
+    new_level ends an incident that is still going on: its series are expected where they are now.
+    """
     from cloudrel.warehouse.feedback import give_verdict
 
     with open_session() as session:

@@ -58,7 +58,9 @@ def run(
         last = in_utc(max((run.end for run in scored if run.start < plan.end), default=plan.end))
         published = publish(fleet.settings, fleet.database, first, last)
         if scored:
-            say(f"Scored {count(len(plan.services), 'service')}, {period(first, last)}.")
+            done = sum(any((run.stage, run.status) == ("score", "ok") for run in outcome.runs) for outcome in outcomes)
+            of_all = f"{done:,} of " if done < len(plan.services) else ""
+            say(f"Scored {of_all}{count(len(plan.services), 'service')}, {period(first, last)}.")
             with fleet.database.session() as session:
                 print_incidents(incidents.summary(session, plan.services, first, last))
         elif not any(outcome.runs for outcome in outcomes):

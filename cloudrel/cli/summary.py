@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from cloudrel.jobs.service import Outcome
     from cloudrel.warehouse.database import Row
 
-_SEVERITIES = ("critical", "high", "medium", "low")
 _MOST_INCIDENTS = 25
 _MOST_NAMES = 3
 _MOST_NOTES = 20
@@ -63,13 +62,14 @@ def _note_by_text(remarks: Iterable[tuple[str, str]]) -> None:
 
 
 def print_incidents(incidents: Sequence[Row]) -> None:
-    """The worst first, each with its likeliest cause."""
+    """The most urgent first, each with its likeliest cause."""
     shown = [row for row in incidents if row.status in ("open", "confirmed")]
-    shown.sort(key=lambda row: (_SEVERITIES.index(row.severity), row.started_at.astimezone(UTC)))
+    shown.sort(key=lambda row: (-row.priority, row.started_at.astimezone(UTC)))
     quiet = f", and {len(incidents) - len(shown):,} suppressed or dismissed" if len(shown) < len(incidents) else ""
     say(f"{count(len(shown), 'incident') if shown else 'No incidents'}{quiet}.")
     for row in shown[:_MOST_INCIDENTS]:
         when = f"{moment(row.started_at)} UTC for {duration(row.ended_at - row.started_at)}"
+        when += "" if row.ending else ", and going on"
         say()
         say(f"{row.severity:<8}  {row.service}  {when}  {row.incident_id}")
         say(f"{'':<8}  {row.summary}{f' [{row.label}]' if row.label else ''}")

@@ -2,6 +2,6 @@
 
 from cloudrel.detectors.protocol import Cause, Detector, Hints, Options, Scores
 from cloudrel.detectors.registry import create, detector_names, restore
-from cloudrel.detectors.state import State
+from cloudrel.series.state import State
 
 __all__ = ["Cause", "Detector", "Hints", "Options", "Scores", "State", "create", "detector_names", "restore"]

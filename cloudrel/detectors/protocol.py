@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from cloudrel.detectors.state import State
 from cloudrel.errors import InputError
 from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.state import State
 from cloudrel.wording import suggestion
 
 LOOKAHEAD_STEPS = 10  # No detector's score depends on data further ahead than this.

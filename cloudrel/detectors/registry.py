@@ -7,8 +7,8 @@ from importlib.metadata import entry_points
 from pkgutil import resolve_name
 
 from cloudrel.detectors.protocol import Detector, Options
-from cloudrel.detectors.state import State
 from cloudrel.errors import InputError
+from cloudrel.series.state import State
 from cloudrel.wording import suggestion
 
 _BUILT_IN = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,10 +12,15 @@ import pandas as pd
 
 from cloudrel.detectors import Detector, Options, State, detector_names, restore
 from cloudrel.errors import CloudrelError
+from cloudrel.expectation import Expectation, Level, Smallest, Terms
 from cloudrel.jobs.reading.data import ServiceData
 from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.reading.memory import Memory
+from cloudrel.series import SeriesKey
 from cloudrel.settings import Settings
-from cloudrel.warehouse import models, runs
+from cloudrel.settings.service import first_match
+from cloudrel.verdict import EXPECTATION
+from cloudrel.warehouse import incidents, models, runs, windows
 from cloudrel.warehouse.database import ConnectionLost, Database, Row, Session, Unreachable, first_line
 from cloudrel.warehouse.runs import Run
 from cloudrel.warehouse.samples import calls_within
@@ -66,13 +71,23 @@ class ServiceJob:
     ) -> None:
         self.settings, self.session, self.name, self._on_progress = settings, session, name, on_progress
         self.own = settings.for_service(name)
-        self.data = ServiceData(name, self.own, Sources(settings, database, session), calls_within(session, name))
+        sources = Sources(settings, database, session)
+        memory = Memory(name, settings, sources, session)
+        self.data = ServiceData(name, self.own, sources, memory, calls_within(session, name))
+        self._doing: Doing | None = None
+        self._expectations: dict[int, tuple[Expectation, State]] = {}
         self.outcome = Outcome(name)
         self._restored: dict[str, tuple[int, Detector, State]] = {}
 
     def begin(self, stage: str, start: pd.Timestamp, end: pd.Timestamp) -> None:
         """Say what is being worked on. The service's time limit counts from here."""
-        self._on_progress(Doing(stage, start, end))
+        self._doing = Doing(stage, start, end)
+        self._on_progress(self._doing)
+
+    def still_working(self) -> None:
+        """A first read of a year's data may take longer than the time limit, so each part of it counts alone."""
+        if self._doing:
+            self._on_progress(self._doing)
 
     def wait_for_turn(self, doing: Doing) -> None:
         """Two jobs on one service take turns. Waiting does not count against the time limit."""
@@ -122,3 +137,37 @@ class ServiceJob:
             calibration = State.from_bytes(stored_calibration)
             self._restored[model.method] = (model.version, detector, calibration)
         return detector, calibration
+
+    def restore_expectation(self, model: Row) -> tuple[Expectation, State]:
+        """With its calibration."""
+        if model.version not in self._expectations:
+            state, calibration = map(State.from_bytes, models.load(self.session, model))
+            latest = dict(list(self._expectations.items())[-1:])  # An incident may have begun under the one before.
+            self._expectations = latest | {model.version: (Expectation.from_state(state), calibration)}
+        return self._expectations[model.version]
+
+    def expectation_at(self, start: pd.Timestamp, layout: Layout) -> tuple[Expectation, Level | None] | None:
+        """The one in force at a time, and the level that the last window before that time left."""
+        if not (model := self.models_at(start, layout).get(EXPECTATION)):
+            return None
+        memory = windows.memories_at(self.session, self.name, {EXPECTATION: model.version}, start).get(EXPECTATION)
+        return self.restore_expectation(model)[0], Level.from_state(State.from_bytes(memory)) if memory else None
+
+    def expectations_between(
+        self, start: pd.Timestamp, end: pd.Timestamp, layout: Layout
+    ) -> Iterator[tuple[pd.Timestamp, Expectation]]:
+        """Each that was in force during a period, and from when."""
+        later = [pd.Timestamp(m.trained_to) for m in models.usable(self.session, self.name) if m.method == EXPECTATION]
+        for since in [start, *(since for since in later if start < since < end)]:
+            if model := self.models_at(since, layout).get(EXPECTATION):
+                yield since, self.restore_expectation(model)[0]
+
+    def terms(self, keys: Sequence[SeriesKey], layout: Layout) -> Terms:
+        smallest = {
+            key: Smallest(float(given[:-1]) / 100) if isinstance(given, str) else Smallest(0.0, given)
+            for key in keys
+            if (given := first_match(key, self.own.min_change)) is not None
+        }
+        kinds = {key: kind for key in keys if (kind := first_match(key, self.own.kinds))}
+        accepted = incidents.new_levels(self.session, self.name)
+        return Terms(kinds, layout.counters, smallest, self.own.new_level_after, accepted)

@@ -6,10 +6,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from cloudrel.report.phrases import instant, names, one_line, span
-from cloudrel.report.stories import Story
+from cloudrel.report.phrases import instant, one_line, span
+from cloudrel.report.stories import LEADING_STORIES, Story, worst
 from cloudrel.warehouse.database import Row
-from cloudrel.wording import count
+from cloudrel.wording import count, names
 
 _ROOM = 1800  # characters; some chat services refuse a message of over 2,000
 _LONGEST_LINE = 400
@@ -21,13 +21,21 @@ class Message(NamedTuple):
     kind: str  # one of Apprise's notification types
 
 
-def incident_digest(stories: Sequence[Story]) -> Message:
+def incident_digest(stories: Sequence[Story], taken_back: Sequence[Row] = ()) -> Message:
+    """The leading stories, and then what was sent earlier and has turned out to be no incident."""
+    retractions = [
+        [f"Taken back: {row.service}, {span(row.started_at, row.ended_at)} UTC ({row.incident_id})"]
+        for row in taken_back
+    ]
+    if not stories:
+        return Message(f"cloudrel: {count(len(taken_back), 'incident')} taken back", _body(retractions), "info")
     incidents = [incident for story in stories for incident in story.incidents]
     services = count(len({incident.service for incident in incidents}), "service")
-    severity = stories[0].severity
+    severity = worst(incidents)
     entries = [
         [
-            f"{story.severity.upper()}: {story.first.service}, {span(story.started_at, story.ended_at)} UTC",
+            f"{story.severity.upper()}: {story.first.service}, {span(story.started_at, story.ended_at)} UTC"
+            + ", and going on" * story.goes_on,
             story.first.summary,
             *([f"Also felt in {names(story.other_services)}"] if story.other_services else []),
             f"Incident {story.first.incident_id}",
@@ -35,7 +43,10 @@ def incident_digest(stories: Sequence[Story]) -> Message:
         for story in stories
     ]
     title = f"cloudrel: {count(len(incidents), 'incident')} in {services}, worst {severity}"
-    return Message(title, _body(entries), "failure" if severity in ("high", "critical") else "warning")
+    last = f"\n\n{_body(retractions, _ROOM // 4, 'more taken back')}" if retractions else ""
+    return Message(
+        title, _body(entries, _ROOM - len(last)) + last, "failure" if severity in ("high", "critical") else "warning"
+    )
 
 
 def warning_digest(warnings: Sequence[Row]) -> Message:
@@ -43,12 +54,12 @@ def warning_digest(warnings: Sequence[Row]) -> Message:
     return Message(f"cloudrel: {count(len(warnings), 'early warning')}", _body(entries), "warning")
 
 
-def _body(entries: Sequence[Sequence[str]]) -> str:
+def _body(entries: Sequence[Sequence[str]], room: int = _ROOM, rest: str = "more; see the report") -> str:
     body = ""
     for listed, lines in enumerate(entries):
         entry = "\n".join(map(_harmless, lines))
-        if len(body) + len(entry) > _ROOM:
-            return f"{body}And {len(entries) - listed:,} more; see the report."
+        if listed == LEADING_STORIES or len(body) + len(entry) > room:
+            return f"{body}And {len(entries) - listed:,} {rest}."
         body += f"{entry}\n\n"
     return body.rstrip()
 

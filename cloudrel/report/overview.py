@@ -58,6 +58,10 @@ class Overview:
         return [(severity, found[severity]) for severity in reversed(SEVERITIES) if found[severity]]
 
     @property
+    def going_on(self) -> list[Story]:
+        return [story for story in self.stories if story.goes_on]
+
+    @property
     def headline(self) -> str:
         """Says "quiet" only if everything was checked."""
         if self.stories:

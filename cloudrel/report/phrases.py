@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from datetime import datetime, time, timedelta
 
 _DAY = timedelta(days=1)
@@ -27,12 +26,6 @@ def span(start: datetime, end: datetime, year: bool = False) -> str:
     if end.time() == time.min and end - start <= _DAY:
         return f"{instant(start, year)}–24:00"
     return f"{instant(start, year and start.year != end.year)} – {instant(end, year)}"
-
-
-def names(items: Sequence[str], most: int = 4) -> str:
-    """a, b and c; or a, b, c and 7 more."""
-    *first, last = items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1:,} more"]
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def series_name(component: str, metric: str) -> str:

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cloudrel import wording
 from cloudrel.report import call_graph, phrases, plots
-from cloudrel.report.stories import SEVERITIES
+from cloudrel.report.stories import LEADING_STORIES, SEVERITIES
 
 # Markup, and what a renderer would turn into a link by itself. An underscore inside a word is neither.
 _MARKDOWN = re.compile(r"[\\`*\[\]<>&|~#@$]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^[-+=]|(?<=^\d)[.)](?= )")
@@ -37,13 +37,14 @@ def _environment(markdown: bool) -> Environment:
         "clock": phrases.clock,
         "gist": phrases.gist,
         "instant": phrases.instant,
-        "names": phrases.names,
+        "names": wording.names,
         "number": wording.number,
     }
     environment.globals |= {
         "span": phrases.span,
         "series_name": phrases.series_name,
         "minutes": lambda amount: timedelta(minutes=amount),
+        "leading_stories": LEADING_STORIES,
         "severities": SEVERITIES,
         "plot_box": f"0 0 {plots.WIDTH} {plots.HEIGHT}",
         "box_width": call_graph.BOX_WIDTH,

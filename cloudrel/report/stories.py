@@ -10,6 +10,7 @@ from datetime import datetime
 from cloudrel.warehouse.database import Row
 
 SEVERITIES = ("low", "medium", "high", "critical")
+LEADING_STORIES = 10  # The rest are folded away.
 
 Call = tuple[str, str]  # caller, callee
 
@@ -32,6 +33,16 @@ class Story:
         return worst(self.incidents)
 
     @property
+    def priority(self) -> float:
+        """Its incidents' odds add up, so that a story that many services feel comes before any one of them would."""
+        odds = sum(incident.priority / (1 - incident.priority) for incident in self.incidents)
+        return odds / (1 + odds)
+
+    @property
+    def goes_on(self) -> bool:
+        return any(incident.ending is None for incident in self.incidents)
+
+    @property
     def started_at(self) -> datetime:
         return min(incident.started_at for incident in self.incidents)
 
@@ -45,7 +56,7 @@ def worst(incidents: Iterable[Row]) -> str:
 
 
 def group_stories(incidents: Iterable[Row], calls: Sequence[Call]) -> list[Story]:
-    """The most severe first; then the widest, then the longest."""
+    """The highest priority first."""
     members, callees = defaultdict(list), defaultdict(list)
     for incident in incidents:
         members[incident.story_id].append(incident)
@@ -54,16 +65,11 @@ def group_stories(incidents: Iterable[Row], calls: Sequence[Call]) -> list[Story
 
     stories = []
     for group in members.values():
-        group.sort(key=lambda incident: (incident.started_at, incident.service))
+        group.sort(key=lambda incident: (incident.started_at, -incident.priority, incident.service))
         services = {incident.service for incident in group}
         among = [(name, callee) for name in sorted(services) for callee in callees[name] if callee in services]
         callers = {caller for caller, _ in among}
         # Trouble travels from callee to caller, so the search starts at a service that calls none of the others.
         first = next((incident for incident in group if incident.service not in callers), group[0])
         stories.append(Story([first, *(incident for incident in group if incident is not first)], among))
-    return sorted(stories, key=_urgency)
-
-
-def _urgency(story: Story) -> tuple:
-    length = story.ended_at - story.started_at
-    return -SEVERITIES.index(story.severity), -len(story.incidents), -length, story.started_at, story.first.service
+    return sorted(stories, key=lambda story: (-story.priority, story.started_at, story.first.service))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from cloudrel.series.panel import SeriesKey, rearrange
 from cloudrel.series.resample import check_size, step_means
+from cloudrel.series.state import State
 
 
 class Samples(NamedTuple):
@@ -67,11 +68,27 @@ class Grid:
         keys = tuple(self.keys[column] for column in present)
         return Grid(start, self.step, keys, self.values[rows, present], self.phases[rows, present], self.unusable[rows])
 
-    def followed_by(self, later: Grid) -> Grid:
-        keys = tuple(sorted({*self.keys, *later.keys}))
-        values = np.concatenate([rearrange(part.values, part.keys, keys, np.nan) for part in (self, later)])
-        phases = np.concatenate([rearrange(part.phases, part.keys, keys, np.nan) for part in (self, later)])
-        return Grid(self.start, self.step, keys, values, phases, np.concatenate([self.unusable, later.unusable]))
+    @classmethod
+    def joined(cls, service: str, parts: Sequence[Grid]) -> Grid:
+        """Consecutive grids as one."""
+        keys = tuple(sorted({key for part in parts for key in part.keys}))
+        check_size(service, sum(len(part.values) for part in parts), len(keys))
+        values = np.concatenate([rearrange(part.values, part.keys, keys, np.nan) for part in parts])
+        phases = np.concatenate([rearrange(part.phases, part.keys, keys, np.nan) for part in parts])
+        return cls(
+            parts[0].start, parts[0].step, keys, values, phases, np.concatenate([part.unusable for part in parts])
+        )
+
+    def to_bytes(self) -> bytes:
+        """Series by series, so that one that hardly changes compresses well."""
+        arrays = {"values": self.values.T, "phases": self.phases.T, "unusable": self.unusable}
+        return State({"keys": self.keys}, arrays).to_bytes()
+
+    @classmethod
+    def from_bytes(cls, start: pd.Timestamp, step: pd.Timedelta, data: bytes) -> Grid:
+        state = State.from_bytes(data)
+        keys, arrays = tuple(SeriesKey(*key) for key in state.meta["keys"]), state.arrays
+        return cls(start, step, keys, arrays["values"].T, arrays["phases"].T, arrays["unusable"])
 
     def digest(self) -> str:
         return digest_of(self.keys, self.values)

@@ -31,6 +31,8 @@ class Panel:
     edges: tuple[tuple[str, str], ...] = ()  # (caller, callee) components
     timezone: str = "UTC"
     holidays: frozenset[date] = frozenset()
+    # Where a value is the mean of a workload's pods: steps by series by how far the lowest and the highest are from it.
+    reach: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.values.ndim != 2 or self.values.shape[1] != len(self.keys):
@@ -42,6 +44,11 @@ class Panel:
     @property
     def end(self) -> pd.Timestamp:
         return self.time_at(len(self))
+
+    @property
+    def first_step(self) -> int:
+        """How many steps lie between the epoch and row 0."""
+        return self.start.value // self.step.value
 
     @property
     def times(self) -> pd.DatetimeIndex:
@@ -79,7 +86,8 @@ class Panel:
 
     def rows(self, start: int, stop: int | None = None) -> Panel:
         start = min(max(start, 0), len(self))
-        return replace(self, start=self.time_at(start), values=self.values[start:stop])
+        reach = None if self.reach is None else self.reach[start:stop]
+        return replace(self, start=self.time_at(start), values=self.values[start:stop], reach=reach)
 
     def between(self, start: datetime, end: datetime) -> Panel:
         return self.rows(self.index_of(start), self.index_of(end))
@@ -89,7 +97,8 @@ class Panel:
         keys = tuple(SeriesKey(*key) for key in keys)
         if keys == self.keys:
             return self
-        return replace(self, keys=keys, values=rearrange(self.values, self.keys, keys, np.nan))
+        reach = None if self.reach is None else rearrange(self.reach, self.keys, keys, 0.0)
+        return replace(self, keys=keys, values=rearrange(self.values, self.keys, keys, np.nan), reach=reach)
 
     def with_values(self, values: np.ndarray) -> Panel:
         return replace(self, values=values)
@@ -120,7 +129,7 @@ def rearrange(columns: np.ndarray, have: Sequence[SeriesKey], want: Sequence[Ser
     """Reorder an array of steps by `have` into steps by `want`, with `fill` for the series it lacks."""
     position = {key: index for index, key in enumerate(have)}
     found = [index for index, key in enumerate(want) if key in position]
-    result = np.full((len(columns), len(want)), fill, columns.dtype)
+    result = np.full((len(columns), len(want), *columns.shape[2:]), fill, columns.dtype)
     result[:, found] = columns[:, [position[want[index]] for index in found]]
     return result
 

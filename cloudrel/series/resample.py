@@ -11,6 +11,7 @@ from cloudrel.errors import InputError
 from cloudrel.series.panel import Panel, SeriesKey
 from cloudrel.wording import period
 
+MINUTE, DAY, WEEK = pd.Timedelta(minutes=1), pd.Timedelta(days=1), pd.Timedelta(weeks=1)
 MAX_SERIES = 20_000
 MAX_CELLS = 100_000_000  # steps times series in one panel: 800 MB
 LARGEST_VALUE = 1e100  # Beyond it a number stands for infinity, and sums of its squares would overflow.
@@ -18,12 +19,23 @@ LARGEST_VALUE = 1e100  # Beyond it a number stands for infinity, and sums of its
 _ALWAYS_AFFORDABLE_STEPS = 100_000
 _MOST_STEPS_PER_SAMPLE = 20
 
-# Each divides a day, so that midnight is always on the grid.
+_A_MONDAY = pd.Timestamp("1970-01-05", tz="UTC")
+
+# Each divides a day or is a week, so that a Monday's midnight is always on the grid.
 _USUAL_STEPS = np.array(
     [1, 2, 3, 5, 10, 15, 20, 30]
     + [60 * minutes for minutes in (1, 2, 3, 4, 5, 6, 10, 15, 20, 30)]
-    + [3600 * hours for hours in (1, 2, 3, 4, 6, 8, 12, 24)]
+    + [3600 * hours for hours in (1, 2, 3, 4, 6, 8, 12, 24, 168)]
 )
+
+
+def floor(time: pd.Timestamp, step: pd.Timedelta) -> pd.Timestamp:
+    """The start of the step that holds a time. Weeks start on Mondays, where pandas would take Thursdays."""
+    return time - (time - _A_MONDAY) % step
+
+
+def ceil(time: pd.Timestamp, step: pd.Timedelta) -> pd.Timestamp:
+    return time + (_A_MONDAY - time) % step
 
 
 def infer_step(times_by_series: Iterable[np.ndarray]) -> pd.Timedelta | None:
@@ -77,7 +89,7 @@ def panel_from_frame(
     step = step or infer_step(micros[at] for at in groups.values())
     if step is None or not groups:
         raise InputError("a panel needs at least two samples of one series")
-    start = times.min().floor(step)
+    start = floor(times.min(), step)
     steps = (times.max() - start) // step + 1
     if steps > max(_ALWAYS_AFFORDABLE_STEPS, _MOST_STEPS_PER_SAMPLE * times.nunique()):
         raise InputError(f"{len(rows):,} samples run from {period(times.min(), times.max())}; drop any stray time")

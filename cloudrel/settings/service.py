@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from fnmatch import fnmatchcase
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from cloudrel.settings.section import Duration, Section, TimeZone
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 Direction = Literal["up", "down", "both"]
+Kind = Literal["gauge", "count", "rate", "share"]
 _WEEK: list[Weekday] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _DAY = timedelta(days=1)
 _LONG_AGO, _FAR_AHEAD = datetime(1960, 1, 1, tzinfo=UTC), datetime(2210, 1, 1, tzinfo=UTC)
+
+Value = TypeVar("Value")
 
 
 def matches(key: tuple[str, str], patterns: Iterable[str]) -> bool:
@@ -24,6 +28,20 @@ def matches(key: tuple[str, str], patterns: Iterable[str]) -> bool:
     component, metric = key
     names = (metric, f"{component}/{metric}")
     return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns for name in names)
+
+
+def first_match(key: tuple[str, str], by_pattern: Mapping[str, Value]) -> Value | None:
+    return next((value for pattern, value in by_pattern.items() if matches(key, [pattern])), None)
+
+
+def _min_change(given: object) -> str | float:
+    text = str(given).strip()
+    if isinstance(given, bool) or not re.fullmatch(r"\d+(\.\d+)?(e[-+]?\d{1,2})? ?%?", text):
+        raise ValueError(f"{given!r} is neither a share such as '5%' nor an amount such as 20")
+    return text if text.endswith("%") else float(text)
+
+
+MinChange = Annotated[str | float, BeforeValidator(_min_change)]
 
 
 class Maintenance(Section):
@@ -76,6 +94,12 @@ class ServiceSettings(Section):
     gaps: Literal["interpolate", "zero", "missing"] = "interpolate"
     counters: list[str] = []
     gauges: list[str] = []
+    kinds: dict[str, Kind] = {}
+    min_change: dict[str, MinChange] = {}
+    workloads: dict[str, str] = {}
+    new_level_after: Duration = Field(timedelta(days=7), ge=timedelta(days=1))
+    importance: float = Field(1.0, gt=0, le=1000)
+    tune_threshold: bool = True
     silence_after: Duration = timedelta(minutes=30)
     timezone: TimeZone = "UTC"
     holidays: list[date | str] = []
@@ -87,9 +111,14 @@ class ServiceSettings(Section):
     @field_validator("step")
     @classmethod
     def _divides_a_day(cls, step: timedelta | None) -> timedelta | None:
-        if step is not None and (not step or step.microseconds or _DAY % step):
-            raise ValueError("the step must be a whole number of seconds that divides a day")
+        if step is not None and (not step or step.microseconds or (_DAY % step and step != 7 * _DAY)):
+            raise ValueError("the step must be a whole number of seconds that divides a day, or a week")
         return step
+
+    @field_validator("min_change", mode="before")
+    @classmethod
+    def _for_all_series(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"*": given}
 
     @field_validator("holidays", mode="before")
     @classmethod
@@ -103,13 +132,18 @@ class ServiceSettings(Section):
         return entries
 
     def history_for(self, step: timedelta) -> timedelta:
-        """Four weeks, or fewer where the step is short: 14 days at one minute."""
-        return max((self.history or min(28 * _DAY, 20_160 * step)) // step, 1) * step
+        """Four weeks; 14 days at one minute, a year of daily rows and three years of weekly ones."""
+        usual = min(max(28 * _DAY, 365 * step), 20_160 * step, 1099 * _DAY)
+        return max((self.history or usual) // step, 1) * step
+
+    def long_history_for(self, step: timedelta) -> timedelta:
+        """The expectation's. It must see a weekly job several times, also where detectors make do with two weeks."""
+        return self.history_for(step) if self.history else max(self.history_for(step), min(28 * _DAY, 40_320 * step))
 
     def direction_of(self, key: tuple[str, str]) -> Direction:
         if isinstance(self.direction, str):
             return self.direction
-        return next((way for pattern, way in self.direction.items() if matches(key, [pattern])), "both")
+        return first_match(key, self.direction) or "both"
 
     def holidays_between(self, start: datetime, end: datetime) -> frozenset[date]:
         years = range((start - _DAY).year, (end + _DAY).year + 1)

@@ -23,11 +23,13 @@ class Training(Section):
 
 
 class Retention(Section):
-    """How long to keep each kind of row. Unset means for ever."""
+    """How long to keep each kind of row. Unset means for ever; for steps, as long as training needs them."""
 
     samples: Duration | None = None
     scores: Duration | None = None
     models: Duration | None = None
+    steps: Duration | None = None
+    hours: Duration = timedelta(days=400)
 
 
 class Route(Section):
@@ -52,11 +54,15 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _keeps_what_runs_read(self) -> Self:
-        for kind in ("samples", "scores"):
+        for kind in ("samples", "scores", "steps"):
             kept = getattr(self.retention, kind)
             if kept is not None and kept <= self.recheck:
                 raise ValueError(f"retention.{kind} must be longer than 'recheck', the days that a run looks at again")
         return self
+
+    def recheck_for(self, step: timedelta) -> timedelta:
+        """A weekly row comes after its week has ended, so a run looks at the last two steps in any case."""
+        return max(self.recheck, 2 * step) if step > timedelta(days=1) else self.recheck
 
     def for_service(self, name: str) -> ServiceSettings:
         """The defaults, then each matching pattern in the file's order, then the section with the exact name."""

@@ -1,7 +1,8 @@
-"""Turns the methods' scores into one verdict: calibration, thresholds, fusion and grouping."""
+"""Turns the methods' scores and the expectation into one verdict: calibration, fusion, spells and grouping."""
 
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS
+from cloudrel.verdict.blend import EXPECTATION
 from cloudrel.verdict.fusion import Evidence, Line, Verdict, judge
-from cloudrel.verdict.incidents import group_stories, severity
+from cloudrel.verdict.spells import Spell
 
-__all__ = ["LOOKAHEAD_STEPS", "Evidence", "Line", "Verdict", "group_stories", "judge", "severity"]
+__all__ = ["EXPECTATION", "LOOKAHEAD_STEPS", "Evidence", "Line", "Spell", "Verdict", "judge"]

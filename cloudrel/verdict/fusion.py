@@ -1,4 +1,4 @@
-"""One verdict on a window, from every method's scores."""
+"""One verdict on a window, from every method's scores and from what was expected."""
 
 from __future__ import annotations
 
@@ -10,14 +10,18 @@ import pandas as pd
 
 from cloudrel.detectors import Scores, State
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS
+from cloudrel.expectation import Expected
 from cloudrel.series import Panel
-from cloudrel.verdict.blend import ANCHOR, blame, blend, blend_references, prior, smooth, trust
-from cloudrel.verdict.calibration import FLOOR, Scale
-from cloudrel.verdict.surges import raise_in_surges
-from cloudrel.verdict.thresholds import flag, limit, lower_after_calm, moving_threshold
-from cloudrel.verdict.timeline import Timeline
+from cloudrel.verdict.blend import EXPECTATION, blame, blend, smooth
+from cloudrel.verdict.calibration import FLOOR
+from cloudrel.verdict.confirmation import support
+from cloudrel.verdict.spells import Open, Signs, Spell, find_spells
+from cloudrel.verdict.track import Track, stands_out
 
 _FUSED = "fused"
+_REFERENCE_STEPS = 50_000
+_EVIDENT = 50.0  # A confirmed surprise this great is a fault of its own, even beside an open incident.
+_CERTAINTY_POWER = 0.3  # It turns a certainty into thresholds, on which the detectors' levels are compressed too.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,86 +46,103 @@ class Line:
 @dataclass(frozen=True, eq=False)
 class Verdict:
     methods: dict[str, Line]
-    fused: Line  # each run of flagged steps is one incident
+    fused: Line  # flagged during the spells
+    spells: list[Spell]
     by_series: np.ndarray  # the window's steps by the panel's series: the fused score, shared out
     memory: State  # for the next window
 
 
-@dataclass(frozen=True, eq=False)
-class _Reading:
-    """One score on its calibrated scale, and what was decided about it."""
-
-    scale: Scale
-    reference: tuple[np.ndarray, int]  # its levels in history, and the step at which they end
-    track: np.ndarray
-    threshold: np.ndarray  # this and `flagged` cover the window
-    flagged: np.ndarray
-    age: int
-
-
 def judge(
     evidence: Mapping[str, Evidence],
+    expected: Expected,
     panel: Panel,
     start: int,
     stop: int,
     memory: State | None,
     sensitivity: float = 1.0,
 ) -> Verdict:
-    """Judge the panel's rows [start, stop). `memory` is that of the window before, or None."""
-    if not evidence or not sensitivity > 0:
-        raise ValueError("a verdict needs at least one method and a sensitivity above zero")
-    timeline = Timeline.of(panel, start, stop, memory)
-    window, steps, series = timeline.window, stop - start, len(panel.keys)
-    reported = panel.rows(start, stop + LOOKAHEAD_STEPS).reported
+    """Judge the panel's rows [start, stop). `expected` covers the whole panel.
 
-    def read(name: str, present: np.ndarray, reference: np.ndarray, end: int, settles: bool) -> _Reading:
-        scale = Scale.fit(reference if np.isfinite(reference).any() else present, timeline.day)
-        levels = scale.apply(reference)
-        track = timeline.track(name, scale.apply(present), levels, end)
-        level = limit(levels, end, timeline, series) / np.sqrt(sensitivity)
-        threshold = lower_after_calm(track, moving_threshold(track, level, timeline, settles))
-        if name == _FUSED:
-            onward = slice(window.start, None)
-            threshold[onward] = raise_in_surges(track[onward], threshold[onward], panel, start)
-        return _Reading(
-            scale, (levels, end), track, threshold[window], *flag(track, threshold, timeline, timeline.age(name))
-        )
+    `evidence` holds the detectors' and the expectation's. `memory` is that of the window before, or None.
+    """
+    if not evidence.keys() > {EXPECTATION} or not sensitivity > 0:
+        raise ValueError("a verdict needs the expectation, at least one method and a sensitivity above zero")
+    if memory is None or memory.meta.get("step") != panel.step.value:
+        memory = State()
+    window, ahead = panel.rows(start, stop), panel.rows(start, stop + LOOKAHEAD_STEPS)
+    tracks = _tracks(evidence, ahead, memory)
+    fused, detectors = tracks[_FUSED], sorted(evidence.keys() - {EXPECTATION})
+    steps, past, level = len(window), fused.past, fused.levels.astype(float)
+    rows, threshold = slice(past, past + steps), fused.threshold(sensitivity)
 
-    readings = {}
-    for name, item in sorted(evidence.items()):
-        total = item.scores.total[: len(reported)]
-        present = np.where(reported[: len(total)], total, np.nan)
-        readings[name] = read(name, present, item.reference, timeline.number(item.reference_end), name == ANCHOR)
-    tracks = {name: reading.track for name, reading in readings.items()}
-    weights = {name: prior(name, series) * trust(name, track, timeline) for name, track in tracks.items()}
-    reference, end = blend_references({name: reading.reference for name, reading in readings.items()}, series)
-    fused = read(_FUSED, blend(tracks, weights)[window.start :], reference, end, ANCHOR in evidence)
-
-    # Smoothing ranks steps better, but must not pull a short incident's score below its threshold.
-    level = smooth(fused.track)[window]
-    level = np.where(fused.flagged, np.fmax(level, fused.track[window]), level)
-    score = np.where(reported[:steps], level - FLOOR, 0.0).clip(0)
     shares = blame(
-        {
-            name: (evidence[name].scores.by_series[:steps], tracks[name][window], weights[name][window])
-            for name in readings
-        }
+        {name: (evidence[name].scores.by_series[: len(ahead)], tracks[name].levels[past:]) for name in detectors}
     )
-    ages = {name: reading.age for name, reading in readings.items()}
+    # Detectors that have been alarmed for a day need more to bear them out.
+    series = support(expected, start, shares, threshold[past:] / fused.limit, panel.steps_per_day)
+    borne_out = np.concatenate([np.ones(past), series.max(axis=1)])
+    raised = stands_out(level * borne_out, threshold)[rows, None] & (series[:steps] > 0)
+    seen, certainty = expected.rows(start, stop), expected.certainty[start:stop] * np.sqrt(sensitivity)
+    certain = certainty > 1
+    strength = raised * np.nan_to_num(level * borne_out / threshold)[rows, None]
+    strength = np.maximum(strength, certainty**_CERTAINTY_POWER)
+    signs = Signs(raised | certain, certain | (seen.surprise > _EVIDENT), seen.far, seen.surprise, strength)
+    members = Open.of(panel.keys, memory.meta.get("open", ()))
+    spells, openings = find_spells(signs, window, members)
+
+    flagged = window.mask((spell.started_at, spell.ended_at) for spell in spells) & window.reported
+    score = smooth(level, panel.step)[rows]
+    # Smoothing ranks steps better, but must not pull a short incident's score below its threshold.
+    score = np.where(flagged, np.fmax.reduce([score, level[rows], openings * threshold[rows]]), score)
+    score = np.where(window.reported, score - FLOOR, 0.0).clip(0)
+    in_force = np.maximum(threshold[rows] - FLOOR, score * ((borne_out[rows] < 1) & ~flagged))
+
+    kept = {name: tracks[name].remembered(steps) for name in (*detectors, _FUSED)}
+    arrays = {f"track.{name}": values for name, (_, values) in kept.items()} | {"numbers": kept[_FUSED][0]}
     return Verdict(
-        {name: _own_line(evidence[name], reading, reported[:steps]) for name, reading in readings.items()},
-        Line(score, fused.threshold - FLOOR, fused.flagged),
-        score[:, None] * shares,
-        timeline.remember(tracks | {_FUSED: fused.track}, ages | {_FUSED: fused.age}),
+        {name: _own_line(evidence[name], tracks[name], window, sensitivity) for name in detectors},
+        Line(score, in_force, flagged),
+        spells,
+        score[:, None] * shares[:steps],
+        State({"step": panel.step.value, "open": members.to_json(panel.keys)}, arrays),
     )
 
 
-def _own_line(item: Evidence, reading: _Reading, reported: np.ndarray) -> Line:
+def _tracks(evidence: Mapping[str, Evidence], ahead: Panel, memory: State) -> dict[str, Track]:
+    """Each method's, and that of their blend, which is calibrated on what it would have been in history."""
+    tracks, references, series = {}, {}, len(ahead.keys)
+    for name, item in sorted(evidence.items()):
+        present = np.where(ahead.reported, item.scores.total[: len(ahead)], np.nan)
+        end = item.reference_end.value // ahead.step.value
+        tracks[name] = Track.of(name, present, ahead, item.reference, end, memory)
+        references[name] = tracks[name].scale.apply(item.reference), end
+    if len(evidence[EXPECTATION].reference) < ahead.steps_per_day:
+        del references[EXPECTATION]  # It does not know the day yet. It may still confirm the others, or be certain.
+    present = blend({name: tracks[name].levels[tracks[name].past :] for name in references}, series)
+    aligned, end = _aligned(references)
+    return tracks | {_FUSED: Track.of(_FUSED, present, ahead, blend(aligned, series), end, memory)}
+
+
+def _aligned(references: Mapping[str, tuple[np.ndarray, int]]) -> tuple[dict[str, np.ndarray], int]:
+    """Each method's levels in history on the same steps, and where those end."""
+    end = max(own_end for _, own_end in references.values())
+    # The expectation may look further back than the detectors, and is no blend by itself.
+    lengths = [end - own_end + len(levels) for name, (levels, own_end) in references.items() if name != EXPECTATION]
+    steps = np.clip(max(lengths), 1, _REFERENCE_STEPS)
+    aligned = {name: np.full(steps, np.nan, np.float32) for name in references}
+    for name, (levels, own_end) in references.items():
+        stop = max(steps - (end - own_end), 0)
+        aligned[name][max(stop - len(levels), 0) : stop] = levels[max(len(levels) - stop, 0) :]
+    return aligned, end
+
+
+def _own_line(item: Evidence, track: Track, window: Panel, sensitivity: float) -> Line:
     """A method's scores as it gave them, with its own threshold and flags where it has them."""
-    score = item.scores.total[: len(reported)]
-    threshold, flagged = reading.scale.invert(reading.threshold), reading.flagged
+    score, rows = item.scores.total[: len(window)], slice(track.past, track.past + len(window))
+    levels = track.threshold(sensitivity)
+    threshold, flagged = track.scale.invert(levels[rows]), stands_out(track.levels, levels)[rows]
     if item.threshold is not None:
         threshold, flagged = np.full(len(score), item.threshold), score > item.threshold
     if item.scores.flagged is not None:
         flagged = item.scores.flagged[: len(score)]
-    return Line(score, threshold, flagged & reported)
+    return Line(score, threshold, flagged & window.reported)

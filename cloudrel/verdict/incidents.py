@@ -1,55 +1,54 @@
-"""How bad an incident is, and which incidents of different services are one outage."""
+"""How bad an incident is, how it ended, and how soon a person should look at it."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+import re
 
 import numpy as np
 import pandas as pd
 
+from cloudrel.expectation import Expected
+from cloudrel.series.arrays import median
+from cloudrel.verdict.grouping import Problem
+
 SEVERITIES = ("low", "medium", "high", "critical")
-STORY_SLACK = pd.Timedelta(minutes=10)  # A fault takes a while to reach the callers.
+RECOVERED, NEW_LEVEL = "recovered", "new_level"
+
+_HOUR = pd.Timedelta(hours=1)
+_LONG_SILENCE, _LONG_SILENCE_STEPS = 4 * _HOUR, 3
+_FELT = re.compile(r"latenc|duration|resp(onse)?_?time|err|fail|success|availab|timeout|5xx|orders", re.IGNORECASE)
+_FELT_FACTOR = 1.5
+_LENGTH_POWER = 0.15
+_SILENCE_URGENCY = 3.0
 
 
-def severity(score: np.ndarray, threshold: np.ndarray | float, breadth: float, step: pd.Timedelta) -> str:
-    """From one incident's fused scores and thresholds, and the share of the service's series that it involves.
+def severity(problem: Problem, breadth: float, step: pd.Timedelta) -> str:
+    """Size and length earn up to two points each, and moving a good share of the service's series one.
 
-    Size and length earn up to two points each, and breadth one.
+    Length counts in steps as well as in time, so that one odd daily row is not a long incident.
     """
-    size = float(np.max(np.asarray(score) / threshold))
-    minutes = len(score) * step / pd.Timedelta(minutes=1)
-    points = (size >= 2) + (size >= 4) + (minutes >= 15) + (minutes >= 120) + int(breadth >= 0.3)
-    return SEVERITIES[(0, 0, 1, 2, 2, 3)[points]]
+    length = problem.ended_at - problem.started_at
+    if problem.kind == "silence":
+        return "high" if length >= max(_LONG_SILENCE, _LONG_SILENCE_STEPS * step) else "medium"
+    lasting = (length >= max(_HOUR / 4, 2 * step)) + (length >= max(2 * _HOUR, 4 * step))
+    return SEVERITIES[(0, 0, 1, 2, 2, 3)[(problem.peak >= 2) + (problem.peak >= 4) + lasting + int(breadth >= 0.3)]]
 
 
-def group_stories(
-    incidents: Sequence[tuple[str, str, pd.Timestamp, pd.Timestamp]], calls: Iterable[tuple[str, str]]
-) -> dict[str, str]:
-    """Each incident's story: the id of the earliest incident that it is joined to, directly or through others.
+def is_felt(metric: str) -> bool:
+    """Whether a name reads like something that the service's users notice."""
+    return bool(_FELT.search(metric))
 
-    Incidents are (id, service, start, end). Two are joined if they overlap and one's service calls the other's.
-    """
-    linked = defaultdict(set)
-    for caller, callee in calls:
-        if caller != callee:
-            linked[caller].add(callee)
-            linked[callee].add(caller)
-    ordered = sorted(incidents, key=lambda incident: (incident[2], incident[0]))
-    earlier = list(range(len(ordered)))
 
-    def earliest(index: int) -> int:
-        while earlier[index] != index:
-            earlier[index] = earlier[earlier[index]]
-            index = earlier[index]
-        return index
+def urgency(problem: Problem, felt: bool, importance: float) -> float:
+    """The odds behind its priority. They are comparable across services, since a peak is measured in thresholds."""
+    weights = list(problem.series.values()) or [1.0]
+    size = _SILENCE_URGENCY if problem.kind == "silence" else problem.peak * sum(weights) / max(weights)
+    length = (1 + (problem.ended_at - problem.started_at) / _HOUR) ** _LENGTH_POWER
+    return importance * size * length * (_FELT_FACTOR if felt else 1)
 
-    ongoing: list[int] = []
-    for index, (_, service, start, _) in enumerate(ordered):
-        ongoing = [other for other in ongoing if ordered[other][3] + STORY_SLACK >= start]
-        for other in ongoing:
-            if ordered[other][1] in linked[service]:
-                first, second = sorted((earliest(other), earliest(index)))
-                earlier[second] = first
-        ongoing.append(index)
-    return {incident[0]: ordered[earliest(index)][0] for index, incident in enumerate(ordered)}
+
+def ending(after: np.ndarray, expected: Expected) -> str:
+    """From the leading series' first values after an incident, and what was expected of them before it."""
+    centre, low, high = (median(part[:, 0]) for part in (expected.centre, expected.low, expected.high))
+    level = median(after - expected.centre[:, 0]) + centre
+    return NEW_LEVEL if level < low or level > high else RECOVERED

@@ -29,6 +29,10 @@ def waiting_incidents(session: Session, route: str) -> list[Row]:
     return session.run("deliveries.waiting_incidents", route=route)
 
 
+def taken_back(session: Session, route: str) -> list[Row]:
+    return session.run("deliveries.taken_back", route=route)
+
+
 def unsent_warnings(session: Session, route: str) -> list[Row]:
     return session.run("deliveries.unsent_warnings", route=route)
 

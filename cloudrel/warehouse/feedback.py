@@ -8,7 +8,7 @@ from datetime import datetime
 from cloudrel.errors import InputError
 from cloudrel.warehouse.database import Row, Session
 
-VERDICTS = ("confirmed", "dismissed", "undone")
+VERDICTS = ("confirmed", "dismissed", "undone", "new_level")
 
 Spans = list[tuple[datetime, datetime]]
 
@@ -20,9 +20,15 @@ def give_verdict(
     if verdict not in VERDICTS:
         raise InputError(f"unknown verdict {verdict!r}; choose from {', '.join(VERDICTS)}")
     said = {"verdict": verdict, "note": note or None, "label": label or None, "given_by": given_by}
-    found = session.one("feedback.give", incident_id=incident_id, **said)
+    found = session.one(
+        "feedback.accept" if verdict == "new_level" else "feedback.give", incident_id=incident_id, **said
+    )
     if found is None:
         raise InputError(f"unknown incident {incident_id!r}; the view cloudrel.incidents lists them")
+    if verdict == "new_level" and not found.is_accepted:
+        raise InputError(
+            f"{incident_id} has already ended, or is the silence of a whole service, so it has no new level"
+        )
     return found.incident_id
 
 

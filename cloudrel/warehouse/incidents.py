@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cloudrel.detectors import Cause
+from cloudrel.series import SeriesKey
 from cloudrel.warehouse.database import Row, Session
 
 
@@ -32,6 +35,12 @@ class Incident:
     severity: str
     summary: str
     peak_score: float = 0.0
+    series: list[SeriesKey] = field(default_factory=list)
+    spells: Sequence[datetime] = ()
+    strength: float = 1.0
+    urgency: float = 1.0
+    ending: str | None = None
+    held_until: datetime | None = None
     in_maintenance: bool = False
     signature: dict[str, Any] | None = None
     causes: dict[str, list[Cause]] = field(default_factory=dict)
@@ -48,7 +57,11 @@ def id_moved_away(session: Session, incident_id: str, started_at: datetime) -> b
 
 
 def store(session: Session, incident_id: str, incident: Incident) -> None:
-    session.run("incidents.upsert", incident_id=incident_id, **vars(incident))
+    session.run(
+        "incidents.upsert",
+        incident_id=incident_id,
+        **vars(incident) | {"series": json.dumps(incident.series), "spells": list(incident.spells)},
+    )
     rankings = [("series", *ranking) for ranking in incident.causes.items()]
     rows = [
         (incident_id, level, method, rank, cause.component, cause.metric, float(cause.score), cause.explanation)
@@ -78,9 +91,15 @@ def with_signatures(session: Session, service: str) -> list[Row]:
     return session.run("incidents.with_signatures", service=service)
 
 
-def set_clusters(session: Session, changes: Sequence[tuple[str, str, int | None]]) -> None:
-    """Each is an incident, its cluster, and the verdict that suppresses it."""
+def set_clusters(session: Session, changes: Sequence[tuple[str, str, int | None, float | None]]) -> None:
+    """Each is an incident, its cluster, the verdict that suppresses it, and the threshold that verdicts had set."""
     session.run_many("incidents.set_clusters", changes)
+
+
+def new_levels(session: Session, service: str) -> list[tuple[SeriesKey, pd.Timestamp]]:
+    """The series whose level a person called the new one, and from when."""
+    rows = session.run("incidents.new_levels", service=service)
+    return [(SeriesKey(*key), pd.Timestamp(row.since)) for row in rows for key in row.series]
 
 
 def of_fleet(session: Session, start: datetime, end: datetime) -> list[Row]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -10,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cloudrel.verdict import Line
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.verdict import Line, Spell
 from cloudrel.warehouse.binary import EPOCH_MICROS, copy_stream, pack_rows
 from cloudrel.warehouse.database import Row, Session
 
 FUSED = "fused"
 
-_FUSED_ROW = np.dtype([("ts", ">i8"), ("score", ">f4"), ("threshold", ">f4"), ("flagged", "?"), ("reported", "?")])
+_FUSED_ROW = np.dtype([("ts", ">i8"), ("score", ">f4"), ("reported", "?")])
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -28,6 +30,7 @@ class Finding(NamedTuple):
     ended_at: datetime
     peak_score: float
     pattern_id: str | None
+    began_at: datetime  # of its spell
 
 
 class NearMiss(NamedTuple):
@@ -52,6 +55,7 @@ class ScoredWindow:
     memory_hash: str
     lines: dict[str, Line] = field(default_factory=dict)
     memories: dict[str, bytes] = field(default_factory=dict)
+    spells: list[Spell] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     near_misses: list[NearMiss] = field(default_factory=list)
 
@@ -59,10 +63,9 @@ class ScoredWindow:
 class Timeline(NamedTuple):
     """The stored fused verdict, per step. All are zero or false where nothing was scored."""
 
+    clock: Panel  # the steps, without series
     scored: np.ndarray
     score: np.ndarray
-    threshold: np.ndarray
-    flagged: np.ndarray
     reported: np.ndarray
 
 
@@ -109,6 +112,19 @@ def replace(session: Session, window: ScoredWindow) -> None:
         [(service, name, window.versions.get(name, 0), window.end, state) for name, state in window.memories.items()],
     )
     session.copy("windows.copy_scores", copy_stream(_packed_scores(window)))
+    session.run_many(
+        "windows.insert_spells",
+        [
+            (
+                service,
+                number,
+                *spell[:4],
+                json.dumps([[*key, weight] for key, weight in spell.series.items()]),
+                spell.peak,
+            )
+            for number, spell in enumerate(window.spells)
+        ],
+    )
     session.run_many("windows.insert_findings", [(service, *finding) for finding in window.findings])
     session.run_many("windows.insert_near_misses", [(service, *miss) for miss in window.near_misses])
 
@@ -134,5 +150,20 @@ def timeline(session: Session, service: str, start: pd.Timestamp, end: pd.Timest
     steps = (end - start) // step
     placed, scored = np.zeros(steps, _FUSED_ROW), np.zeros(steps, bool)
     placed[at], scored[at] = rows, True
-    score, threshold = placed["score"].astype(float), placed["threshold"].astype(float)
-    return Timeline(scored, score, threshold, placed["flagged"], placed["reported"])
+    clock = Panel(service, start, step, (), np.empty((steps, 0)))
+    return Timeline(clock, scored, placed["score"].astype(float), placed["reported"])
+
+
+def spells(session: Session, service: str, start: datetime, end: datetime) -> list[Spell]:
+    """Those that touch a period."""
+    return [
+        Spell(
+            row.kind,
+            pd.Timestamp(row.began_at).tz_convert("UTC"),
+            pd.Timestamp(row.started_at).tz_convert("UTC"),
+            pd.Timestamp(row.ended_at).tz_convert("UTC"),
+            {SeriesKey(component, metric): weight for component, metric, weight in row.series},
+            row.peak,
+        )
+        for row in session.run("windows.spells", service=service, start=start, end=end)
+    ]

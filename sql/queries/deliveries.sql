@@ -1,16 +1,35 @@
 -- name: new_incidents
--- Open or confirmed, and never queued for this route. One that overlaps an incident that was sent is that incident
--- again, merged or found anew by other models.
+-- Open or confirmed, and never queued for this route. One that overlaps what was sent, in time and in its series, is
+-- that incident again: merged, split, or found anew by other models.
 select i.*
 from cloudrel.incidents i
+join cloudrel_data.incidents own using (incident_id)
 where i.started_at < %(end)s and i.ended_at > %(start)s and i.status in ('open', 'confirmed')
+  and (own.held_until is null or own.held_until <= now())
   and not exists (select from cloudrel_data.deliveries d where d.subject = i.incident_id and d.route = %(route)s)
   and not exists (
       select from cloudrel_data.incidents told
       join cloudrel_data.deliveries d on d.subject = told.incident_id and d.route = %(route)s
       where told.service = i.service and told.kind = i.kind and d.delivered_at is not null
-        and told.started_at < i.ended_at and told.ended_at > i.started_at
+        and (
+            told.replaced_by = i.incident_id
+            or d.started_at < i.ended_at and d.ended_at > i.started_at and (
+                d.series is null or d.series = own.series
+                or exists (select from jsonb_array_elements(d.series) as sent (key) where sent.key = own.series -> 0)
+            )
+        )
   );
+
+-- name: taken_back
+-- Sent on this route, and since disproved by other data or models. What a person has judged stands.
+select i.*, named.subject
+from cloudrel_data.incidents own
+join cloudrel_data.deliveries d on d.subject = own.incident_id and d.route = %(route)s and d.delivered_at is not null
+join cloudrel.incidents i using (incident_id)
+cross join lateral (select 'taken back ' || i.incident_id as subject) named
+where own.state = 'superseded' and own.replaced_by is null and i.status = 'superseded'
+  and not exists (select from cloudrel_data.deliveries t where t.subject = named.subject and t.route = %(route)s)
+order by i.started_at, i.service, i.incident_id;
 
 -- name: queue
 insert into cloudrel_data.deliveries (subject, route)
@@ -34,6 +53,11 @@ where w.stands_until > now()
 order by w.expected_at, w.service;
 
 -- name: mark_delivered
-insert into cloudrel_data.deliveries (subject, route, delivered_at)
-select unnest(%(subjects)s::text[]), %(route)s, clock_timestamp()
-on conflict (subject, route) do update set delivered_at = excluded.delivered_at;
+insert into cloudrel_data.deliveries (subject, route, delivered_at, started_at, ended_at, series)
+select sent.subject, %(route)s, clock_timestamp(), i.started_at, i.ended_at, i.series
+from unnest(%(subjects)s::text[]) as sent (subject)
+left join cloudrel_data.incidents i on i.incident_id = sent.subject
+on conflict (subject, route) do update
+set (delivered_at, started_at, ended_at, series) = (
+    excluded.delivered_at, excluded.started_at, excluded.ended_at, excluded.series
+);

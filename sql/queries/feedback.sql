@@ -5,6 +5,19 @@ from cloudrel_data.incidents
 where incident_id = %(incident_id)s
 returning incident_id;
 
+-- name: accept
+-- The level counts as the new one from where scoring has got to. Saying so twice changes nothing.
+with accepted as (
+    insert into cloudrel_data.new_levels as old (incident_id, since, note, given_by)
+    select incident_id, ended_at, %(note)s, %(given_by)s
+    from cloudrel_data.incidents i
+    where incident_id = %(incident_id)s and state = 'current' and series <> '[]'
+      and (ending is null or incident_id in (select incident_id from cloudrel_data.new_levels))
+    on conflict (incident_id) do update set note = coalesce(excluded.note, old.note)
+    returning incident_id
+)
+select incident_id, exists (table accepted) as is_accepted from cloudrel_data.incidents where incident_id = %(incident_id)s;
+
 -- name: report_missed
 insert into cloudrel_data.missed_events (service, started_at, ended_at, note, label, given_by)
 values (%(service)s, %(start)s, %(end)s, %(note)s, %(label)s, %(given_by)s);

@@ -1,9 +1,11 @@
 -- name: touching
 -- Those that scoring may take over: the current ones, and any that a person judged or was told of.
 select * from (
-    select i.incident_id, i.kind, i.started_at, i.ended_at, i.state, i.peak_score,
+    select i.incident_id, i.kind, i.started_at, i.ended_at, i.state, i.peak_score, i.series,
+        (select since from cloudrel_data.new_levels n where n.incident_id = i.incident_id) as new_level_since,
         (select verdict from cloudrel_data.standing_verdicts v where v.incident_id = i.incident_id),
         exists (select from cloudrel_data.verdicts v where v.incident_id = i.incident_id)
+            or exists (select from cloudrel_data.new_levels n where n.incident_id = i.incident_id)
             or exists (select from cloudrel_data.deliveries d where d.subject = i.incident_id) as is_pinned
     from cloudrel_data.incidents i
     where i.service = %(service)s and i.started_at <= %(end)s and i.ended_at >= %(start)s and i.replaced_by is null
@@ -19,15 +21,23 @@ select exists (
 ) as found;
 
 -- name: upsert
-insert into cloudrel_data.incidents
-    (incident_id, service, kind, started_at, ended_at, severity, summary, peak_score, in_maintenance, signature, cluster_id)
-values
-    (%(incident_id)s, %(service)s, %(kind)s, %(started_at)s, %(ended_at)s, %(severity)s, %(summary)s, %(peak_score)s,
-     %(in_maintenance)s, %(signature)s, %(incident_id)s)
+insert into cloudrel_data.incidents (
+    incident_id, service, kind, started_at, ended_at, severity, summary, peak_score, in_maintenance, signature,
+    cluster_id, series, spells, strength, urgency, ending, held_until
+)
+values (
+    %(incident_id)s, %(service)s, %(kind)s, %(started_at)s, %(ended_at)s, %(severity)s, %(summary)s, %(peak_score)s,
+    %(in_maintenance)s, %(signature)s, %(incident_id)s, %(series)s, %(spells)s::timestamptz[], %(strength)s,
+    %(urgency)s, %(ending)s, %(held_until)s
+)
 on conflict (incident_id) do update
-set (started_at, ended_at, severity, summary, peak_score, in_maintenance, signature, state, replaced_by) = (
+set (
+    started_at, ended_at, severity, summary, peak_score, in_maintenance, signature, series, spells, strength, urgency,
+    ending, held_until, state, replaced_by
+) = (
     excluded.started_at, excluded.ended_at, excluded.severity, excluded.summary, excluded.peak_score,
-    excluded.in_maintenance, excluded.signature, 'current', null
+    excluded.in_maintenance, excluded.signature, excluded.series, excluded.spells, excluded.strength, excluded.urgency,
+    excluded.ending, excluded.held_until, 'current', null
 );
 delete from cloudrel_data.causes where incident_id = %(incident_id)s;
 delete from cloudrel_data.excerpts where incident_id = %(incident_id)s;
@@ -63,7 +73,7 @@ where service = %(service)s and method = 'fused' and ts >= %(start)s and ts < %(
   and incident_id is distinct from (select incident_id from standing where started_at <= s.ts and ended_at > s.ts limit 1);
 
 -- name: with_signatures
-select i.incident_id, i.signature, i.cluster_id, i.suppressed_by, v.verdict_id, v.verdict
+select i.incident_id, i.signature, i.cluster_id, i.suppressed_by, i.strength, i.tuned_threshold, v.verdict_id, v.verdict
 from cloudrel_data.incidents i
 left join cloudrel_data.standing_verdicts v using (incident_id)
 where i.service = %(service)s and i.signature is not null and (i.state = 'current' or v.verdict is not null)
@@ -71,21 +81,33 @@ order by i.started_at, i.incident_id;
 
 -- name: set_clusters
 update cloudrel_data.incidents i
-set cluster_id = given.cluster_id, suppressed_by = given.suppressed_by::bigint
-from (values %s) as given (incident_id, cluster_id, suppressed_by)
+set cluster_id = given.cluster_id, suppressed_by = given.suppressed_by::bigint, tuned_threshold = given.tuned::float8
+from (values %s) as given (incident_id, cluster_id, suppressed_by, tuned)
 where i.incident_id = given.incident_id;
 
+-- name: new_levels
+select i.series, n.since
+from cloudrel_data.new_levels n
+join cloudrel_data.incidents i using (incident_id)
+where i.service = %(service)s
+order by n.since, n.incident_id;
+
 -- name: of_fleet
-select incident_id, service, started_at, ended_at, story_id
-from cloudrel.incidents
-where started_at < %(end)s and ended_at > %(start)s and status <> 'superseded'
-order by started_at, incident_id;
+select i.incident_id, i.service, i.kind, i.started_at, i.ended_at, i.story_id, own.series,
+    (
+        select w.step from cloudrel_data.windows w
+        where w.service = i.service and w.window_start <= i.started_at order by w.window_start desc limit 1
+    ) as step
+from cloudrel.incidents i
+join cloudrel_data.incidents own using (incident_id)
+where i.started_at < %(end)s and i.ended_at > %(start)s and i.status <> 'superseded'
+order by i.started_at, i.incident_id;
 
 -- name: set_story
 update cloudrel_data.incidents set story_id = %(story_id)s where incident_id = %(incident_id)s;
 
 -- name: summary
-select incident_id, service, started_at, ended_at, severity, status, summary, label
+select incident_id, service, started_at, ended_at, severity, status, summary, label, priority, ending
 from cloudrel.incidents
 where service = any(%(services)s) and started_at < %(end)s and ended_at > %(start)s and status <> 'superseded'
 order by started_at, service;

@@ -1,5 +1,5 @@
 -- name: usable
-select service, method, version, lineage, trained_from, trained_to, layout
+select service, method, version, lineage, trained_from, trained_to, layout, params ->> 'settings' as settings
 from cloudrel_data.models
 where service = %(service)s and status = 'accepted'
 order by trained_to, version;

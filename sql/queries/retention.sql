@@ -34,6 +34,7 @@ where state = 'current' and ended_at > %(before)s;
 delete from cloudrel_data.scores
 where service = any(array(select distinct service collate "C" from cloudrel_data.windows)) and ts < %(before)s;
 delete from cloudrel_data.memories where window_end < %(before)s;
+delete from cloudrel_data.spells where ended_at < %(before)s;
 delete from cloudrel_data.near_misses where ended_at < %(before)s;
 delete from cloudrel_data.forecasts where ts < %(before)s;
 delete from cloudrel_data.runs where window_end < %(before)s;

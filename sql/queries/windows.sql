@@ -32,6 +32,7 @@ limit 1;
 delete from cloudrel_data.windows where service = %(service)s and window_start < %(end)s and window_start >= %(start)s;
 delete from cloudrel_data.memories where service = %(service)s and window_end > %(start)s and window_end <= %(end)s;
 delete from cloudrel_data.scores where service = %(service)s and ts >= %(start)s and ts < %(end)s;
+delete from cloudrel_data.spells where service = %(service)s and started_at >= %(start)s and started_at < %(end)s;
 delete from cloudrel_data.findings where service = %(service)s and started_at >= %(start)s and started_at < %(end)s;
 delete from cloudrel_data.near_misses where service = %(service)s and started_at >= %(start)s and started_at < %(end)s;
 
@@ -51,8 +52,16 @@ insert into cloudrel_data.memories (service, method, version, window_end, state)
 -- name: copy_scores
 copy cloudrel_data.scores (ts, score, threshold, flagged, reported, service, method) from stdin (format binary);
 
+-- name: insert_spells
+insert into cloudrel_data.spells (service, number, kind, began_at, started_at, ended_at, series, peak) values %s;
+
+-- name: spells
+select * from cloudrel_data.spells
+where service = %(service)s and started_at <= %(end)s and ended_at >= %(start)s
+order by started_at, number;
+
 -- name: insert_findings
-insert into cloudrel_data.findings (service, method, component, metric, started_at, ended_at, peak_score, pattern_id)
+insert into cloudrel_data.findings (service, method, component, metric, started_at, ended_at, peak_score, pattern_id, began_at)
 values %s;
 
 -- name: insert_near_misses
@@ -60,7 +69,7 @@ insert into cloudrel_data.near_misses (service, started_at, ended_at, component,
 
 -- name: fused_line
 select string_agg(
-    timestamptz_send(ts) || float4send(score) || float4send(threshold) || boolsend(flagged) || boolsend(reported), ''
+    timestamptz_send(ts) || float4send(score) || boolsend(reported), ''
 ) as packed
 from cloudrel_data.scores
 where service = %(service)s and method = 'fused' and ts >= %(start)s and ts < %(end)s;

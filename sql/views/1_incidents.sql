@@ -15,11 +15,18 @@ select i.incident_id, i.service, i.kind, i.started_at, i.ended_at, i.severity,
         when own.verdict is not null then own.verdict
         when i.state <> 'current' then 'superseded'
         when i.in_maintenance or dismissal.verdict_id is not null then 'suppressed'
+        when i.strength < i.tuned_threshold and confirmation.verdict_id is null then 'suppressed'
         else 'open'
     end as status,
     i.summary, i.peak_score, i.cluster_id, coalesce(i.story_id, i.incident_id) as story_id,
     own.verdict, own.note, coalesce(own.label, confirmation.label, dismissal.label) as label,
-    dismissal.verdict_id as suppressed_by, i.in_maintenance
+    dismissal.verdict_id as suppressed_by, i.in_maintenance,
+    odds.urgency / (odds.urgency + 4) as priority,
+    case
+        when exists (select from cloudrel_data.new_levels n where n.incident_id = i.incident_id) then 'new_level'
+        else i.ending
+    end as ending,
+    i.strength, i.tuned_threshold
 from cloudrel_data.incidents i
 left join lateral (
     select v.verdict, v.note, v.label from cloudrel_data.standing_verdicts v where v.incident_id = i.incident_id limit 1
@@ -41,12 +48,24 @@ left join lateral (
       and own.verdict is null and confirmation.verdict_id is null
     limit 1
 ) dismissal on true
+-- What the team said of this pattern moves it up or down the list.
+cross join lateral (
+    select i.urgency * case
+        when confirmation.verdict_id is not null then 2
+        when exists (
+            select from cloudrel_data.incidents peer
+            join cloudrel_data.standing_verdicts v using (incident_id)
+            where peer.cluster_id = i.cluster_id
+        ) then 0.5
+        else 1
+    end as urgency
+) odds
 where i.state <> 'withdrawn' or own.verdict is not null;
 
 comment on view cloudrel.incidents is 'One row per thing a person is told about, however many methods and series saw it';
 comment on column cloudrel.incidents.incident_id is 'Stable across re-runs';
 comment on column cloudrel.incidents.service is 'The service';
-comment on column cloudrel.incidents.kind is 'anomaly, or silence when the service stopped reporting';
+comment on column cloudrel.incidents.kind is 'anomaly, or silence when the service, a component or a series stopped reporting';
 comment on column cloudrel.incidents.started_at is 'Start of the first step';
 comment on column cloudrel.incidents.ended_at is 'Exclusive end';
 comment on column cloudrel.incidents.severity is 'low, medium, high or critical';
@@ -54,12 +73,16 @@ comment on column cloudrel.incidents.status is 'open, confirmed, dismissed, supp
 comment on column cloudrel.incidents.summary is 'The likeliest cause, in a sentence';
 comment on column cloudrel.incidents.peak_score is 'The highest fused score';
 comment on column cloudrel.incidents.cluster_id is 'Shared by the service''s incidents of one pattern; the id of the first of them';
-comment on column cloudrel.incidents.story_id is 'Shared by incidents of different services that overlap and are linked by calls';
+comment on column cloudrel.incidents.story_id is 'Shared by incidents of different services that are one event: linked by calls, or alike and begun together';
 comment on column cloudrel.incidents.verdict is 'A person''s verdict on this very incident, if any';
 comment on column cloudrel.incidents.note is 'The note given with that verdict';
 comment on column cloudrel.incidents.label is 'The issue label of that verdict, or else of a confirmed incident in the cluster';
 comment on column cloudrel.incidents.suppressed_by is 'The verdict_id of the dismissal that silences this repeat';
 comment on column cloudrel.incidents.in_maintenance is 'Whether it lies in a maintenance window';
+comment on column cloudrel.incidents.priority is 'From 0 to 1, higher first; comparable across services';
+comment on column cloudrel.incidents.ending is 'recovered, new_level, or null while it goes on';
+comment on column cloudrel.incidents.strength is 'Its peak, as a multiple of the threshold';
+comment on column cloudrel.incidents.tuned_threshold is 'The strength that the team''s verdicts asked for at the time, if any; a weaker incident is suppressed';
 
 create or replace view cloudrel.anomalies as
 select i.incident_id, i.service, f.method, f.component, f.metric,
@@ -67,6 +90,7 @@ select i.incident_id, i.service, f.method, f.component, f.metric,
     (array_agg(f.pattern_id order by f.pattern_id is null, f.peak_score desc, f.started_at))[1] as pattern_id
 from cloudrel_data.incidents i
 join cloudrel_data.findings f on f.service = i.service and f.started_at >= i.started_at and f.started_at < i.ended_at
+    and (f.began_at is null or f.began_at = any(i.spells))
 where i.state = 'current' and i.kind = 'anomaly'
 group by i.incident_id, i.service, f.method, f.component, f.metric;
 

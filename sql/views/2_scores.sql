@@ -6,6 +6,10 @@ select s.service, s.method, s.ts, s.score, s.threshold,
         else exists (
             select from cloudrel.incidents i
             where i.incident_id = s.incident_id and i.status not in ('suppressed', 'superseded')
+        ) or exists (  -- Another may overlap it.
+            select from cloudrel.incidents i
+            where i.service = s.service collate "default" and i.started_at <= s.ts and i.ended_at > s.ts
+              and i.status not in ('suppressed', 'superseded')
         )
     end as is_anomaly
 from cloudrel_data.scores s;
@@ -31,13 +35,18 @@ cross join lateral (
     select scored.day::timestamp at time zone 'UTC' as began, (scored.day + 1)::timestamp at time zone 'UTC' as ended
 ) bounds
 cross join lateral (
+    -- Incidents may overlap, so each adds only what lies beyond the end of the earlier ones.
     select count(*) filter (where i.started_at >= bounds.began) as incidents,
-        coalesce(
-            sum(date_part('epoch', least(i.ended_at, bounds.ended) - greatest(i.started_at, bounds.began))) / 60, 0
-        ) as anomalous_minutes
-    from cloudrel.incidents i
-    where i.service = scored.service and i.started_at < bounds.ended and i.ended_at > bounds.began
-      and i.status not in ('suppressed', 'superseded')
+        coalesce(sum(greatest(
+            date_part('epoch', least(i.ended_at, bounds.ended) - greatest(i.started_at, i.covered_to, bounds.began)), 0
+        )) / 60, 0) as anomalous_minutes
+    from (
+        select i.started_at, i.ended_at,
+            max(i.ended_at) over (order by i.started_at rows between unbounded preceding and 1 preceding) as covered_to
+        from cloudrel.incidents i
+        where i.service = scored.service and i.started_at < bounds.ended and i.ended_at > bounds.began
+          and i.status not in ('suppressed', 'superseded')
+    ) i
 ) found;
 
 comment on view cloudrel.service_health_daily is 'One row per service and scored UTC day';

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from cloudrel.detectors import State, state
+from cloudrel.detectors import State
 from cloudrel.errors import CloudrelError
+from cloudrel.series import state
 
 
 def test_round_trip_keeps_values_shapes_and_types():

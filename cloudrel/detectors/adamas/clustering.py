@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from cloudrel.errors import CloudrelError, InputError
+from cloudrel.expectation import expect_from_past
 from cloudrel.series import Panel, SeriesKey
 
 _FORMAT_VERSION = 1
 _SHAPE_POINTS = 8
 _BEFORE_STEPS = 20  # The level just before an incident is the median of this many values.
-_SEASON_DAYS = 7
 
 _SEED_INCIDENTS = 10  # DBSCAN clusters this many; the stream takes the rest.
 _SEED_DISTANCE = 0.5  # Less than a radius, since DBSCAN chains neighbours.
@@ -50,7 +50,7 @@ class Move:
 class Trace:
     key: SeriesKey
     sudden: Move  # from the level just before
-    unusual: Move  # from the same time on earlier days, which still sees an outage that began before the incident
+    unusual: Move  # from what was expected, which still sees an outage that began before the incident
 
 
 @dataclass(frozen=True)
@@ -85,14 +85,17 @@ class Signature:
         return cls(data["seconds"], data["step_seconds"], traces, tuple(data["shape"]))
 
 
-def signature(panel: Panel, start: int, stop: int, culprits: Sequence[SeriesKey]) -> Signature:
-    """The signature of the incident in rows [start, stop), on its top-ranked causes."""
+def signature(
+    panel: Panel, start: int, stop: int, culprits: Sequence[SeriesKey], usual: np.ndarray | None = None
+) -> Signature:
+    """The signature of the incident in rows [start, stop), on its top-ranked causes and what was expected of them."""
     if not 0 <= start < stop <= len(panel):
         raise InputError(f"rows {start} to {stop} are no incident in a panel of {len(panel)} steps")
     panel = panel.select(list(dict.fromkeys(culprits)))
+    usual = expect_from_past(panel, start).centre if usual is None else usual
     traces: list[Trace] = []
     shape = np.zeros(_SHAPE_POINTS)
-    for key, values in zip(panel.keys, panel.values.T, strict=True):
+    for key, values, centre in zip(panel.keys, panel.values.T, usual.T, strict=True):
         past, during = _present(values[:start]), _present(values[start:stop])
         if not len(during):
             continue
@@ -100,7 +103,7 @@ def signature(panel: Panel, start: int, stop: int, culprits: Sequence[SeriesKey]
             offsets = during - np.median(past[-_BEFORE_STEPS:])
             lag, least_noise = _BEFORE_STEPS // 2, 1e-3 * abs(float(np.median(past)))
             sudden = _move(offsets, past[lag:] - past[:-lag], least_noise)
-            residual = values[:stop] - _usual_level(values[:stop], start, panel.steps_per_day)
+            residual = (values - np.where(np.isnan(centre), np.median(past), centre))[:stop]
             unusual = _move(_present(residual[start:]), _present(residual[:start]), least_noise)
         else:  # A series that first appears in the incident, like a new kind of error, moved from nothing.
             offsets = during
@@ -142,7 +145,7 @@ def cluster(signatures: Sequence[Signature]) -> list[int]:
 
 
 def covers(dismissed: Signature, new: Signature) -> bool:
-    """Whether a dismissal may silence another member of its cluster."""
+    """Whether a dismissal may silence another incident of its service."""
     if new.seconds > max(_LONGER * dismissed.seconds, dismissed.seconds + _LONGER_STEPS * new.step_seconds):
         return False
     known = {trace.key: trace for trace in dismissed.traces}
@@ -180,17 +183,6 @@ def _move(offsets: np.ndarray, usual_offsets: np.ndarray, least_noise: float) ->
     noise = float(np.quantile(np.abs(usual_offsets), 0.68)) if len(usual_offsets) else 0.0
     sizes = (max(offsets.max(), 0.0), max(-offsets.min(), 0.0), max(noise, least_noise))
     return Move(*(float(f"{size:.4g}") for size in sizes))
-
-
-def _usual_level(values: np.ndarray, start: int, day: int) -> np.ndarray:
-    """Per step, the median at that time of day before `start`; the overall median where under two days know it."""
-    days = min(math.ceil(start / day), _SEASON_DAYS)
-    past = np.concatenate([np.full(days * day, np.nan), values[:start]])[-days * day :].reshape(days, day)
-    known = np.isfinite(past).sum(axis=0)
-    ordered, columns = np.sort(past, axis=0), np.arange(day)
-    median = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
-    level = np.where(known >= 2, median, np.median(_present(values[:start])))
-    return level[(np.arange(len(values)) - start) % day]
 
 
 def _resample(values: np.ndarray) -> np.ndarray:

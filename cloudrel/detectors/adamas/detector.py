@@ -16,10 +16,10 @@ from cloudrel.detectors.adamas.space import FAMILIES, Configuration, Space
 from cloudrel.detectors.adamas.trial import Trial
 from cloudrel.detectors.neural.device import choose_device
 from cloudrel.detectors.protocol import Detector, Hints, Options, Scores
-from cloudrel.detectors.state import State, prefixed
 from cloudrel.errors import InputError, TrainingError
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import rearrange
+from cloudrel.series.state import State, prefixed
 from cloudrel.wording import suggestion
 
 _VALUES_FOR_FULL_BUDGET = 1500

@@ -13,8 +13,8 @@ from cloudrel.detectors.adamas.networks import Network, build
 from cloudrel.detectors.adamas.space import Configuration
 from cloudrel.detectors.adamas.windows import Windows
 from cloudrel.detectors.neural.device import device_of, load_weights, seeded, weights_of
-from cloudrel.detectors.state import State
 from cloudrel.series.scaling import Scaler
+from cloudrel.series.state import State
 
 # Errors are averaged over a short, a middle and a long span: (steps, of which ahead).
 _SPANS = ((3, 1), (9, 4), (30, 5))

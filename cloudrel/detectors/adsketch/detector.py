@@ -15,11 +15,11 @@ from cloudrel.detectors.adsketch.joins import subsequences
 from cloudrel.detectors.adsketch.sketch import LARGEST_RADIUS, MAX_SERIES, Sketch, new_patterns
 from cloudrel.detectors.adsketch.training import inherit, train_sketch
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS, Detector, Hints, Options, Scores
-from cloudrel.detectors.state import State, prefixed
 from cloudrel.errors import InputError
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import rearrange
 from cloudrel.series.scaling import Scaler
+from cloudrel.series.state import State, prefixed
 from cloudrel.wording import count
 
 _LEAST_LENGTHS = 3  # A series needs values for this many whole subsequences.

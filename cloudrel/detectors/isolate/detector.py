@@ -15,11 +15,11 @@ from cloudrel.detectors.isolate.shift import Shift
 from cloudrel.detectors.neural.device import choose_device
 from cloudrel.detectors.neural.windows import evenly, peaks
 from cloudrel.detectors.protocol import Cause, Detector, Hints, Options, Scores
-from cloudrel.detectors.state import State, prefixed
 from cloudrel.errors import InputError
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import rearrange
 from cloudrel.series.scaling import Scaler
+from cloudrel.series.state import State, prefixed
 
 _FEWEST_VALUES = 40
 _CULPRIT_WINDOWS = 64  # at most; a service of many groups gets fewer, so that a ranking stays quick

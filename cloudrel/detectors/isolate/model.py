@@ -12,7 +12,7 @@ from cloudrel.detectors.isolate.network import Network
 from cloudrel.detectors.isolate.params import Params
 from cloudrel.detectors.neural.device import device_of, load_weights, seeded, weights_of
 from cloudrel.detectors.neural.windows import fill_backward, trailing_windows
-from cloudrel.detectors.state import State, prefixed
+from cloudrel.series.state import State, prefixed
 
 SMOOTHING_REACH = 4  # steps on each side
 _INPUT_LIMIT = 8.0  # In spreads. Further out, one wild metric would spoil the reconstruction of all the others.

@@ -10,16 +10,16 @@ import numpy as np
 
 from cloudrel.detectors.maat.growing import Grower
 from cloudrel.detectors.maat.judge import Judge, combine
-from cloudrel.detectors.maat.outlook import Outlook, highest, in_words, jumps, slots, warning_thresholds
+from cloudrel.detectors.maat.outlook import Outlook, highest, in_words, warning_threshold
 from cloudrel.detectors.maat.params import params_from
 from cloudrel.detectors.maat.selection import importance_from_labels
 from cloudrel.detectors.maat.windows import RECENT_STEPS, Cut, Layout, own_feature
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS, Cause, Detector, Hints, Options, Scores
-from cloudrel.detectors.state import State, prefixed
 from cloudrel.errors import InputError, TrainingError
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import rearrange
 from cloudrel.series.scaling import Scaler
+from cloudrel.series.state import State, prefixed
 from cloudrel.wording import count, duration, number
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ _CULPRITS = 10
 class Maat(Detector):
     name = "maat"
     judge: Judge
-    thresholds: np.ndarray  # for warnings, by slot of the day
+    warning_threshold: float
 
     def __init__(self, options: Options | None = None) -> None:
         super().__init__(options)
@@ -79,10 +79,7 @@ class Maat(Detector):
         grower.learn_forecasts(self._ahead(layout, history, latest), latest)
         self.judge = grower.judge()
 
-        observed, anticipated = highest(held_out), np.full(len(history), np.nan)
-        latest = jumps(observed, history)
-        anticipated[latest] = highest(self.judge.score(self._ahead(layout, history, latest), with_forecasts=True))
-        self.thresholds = warning_thresholds(observed, anticipated, history)
+        self.warning_threshold = warning_threshold(highest(held_out), history)
 
         by_series = self._per_step(held_out, history.values)
         return np.where(np.isnan(by_series).all(axis=1), np.nan, combine(by_series))
@@ -127,7 +124,7 @@ class Maat(Detector):
         window = Cut(layout, panel, np.array([now + horizon - 1]), forecast.value)
         by_series = np.nan_to_num(self.judge.score(window, with_forecasts=True))
         score, series = float(highest(by_series)[0]), int(np.where(fresh, by_series[0], -1).argmax())
-        threshold = float(self.thresholds[slots(panel.local_times)[-1]])
+        threshold = self.warning_threshold
         lead = self._first_above(panel, forecast.value[:, 0], threshold) if score > threshold else horizon - 1
 
         value, low, high = (part[:, 0] for part in forecast)
@@ -149,7 +146,7 @@ class Maat(Detector):
             "aggregate": self.params.aggregate,
             "features_per_series": round(float(np.count_nonzero(weights, axis=1).mean())),
             "features_selected_by": "labels" if self._used_labels else "correlation",
-            "warning_threshold": float(self.thresholds.min()),
+            "warning_threshold": self.warning_threshold,
         }
 
     def state(self) -> State:
@@ -161,7 +158,7 @@ class Maat(Detector):
             "used_labels": self._used_labels,
         }
         arrays = asdict(layout.scaler) | {"partners": layout.partners, "density": layout.density}
-        arrays["thresholds"] = self.thresholds
+        arrays["thresholds"] = np.array([self.warning_threshold])
         return State(meta, arrays | self.judge.arrays() | prefixed("forecaster", self._forecaster_arrays))
 
     @classmethod
@@ -171,7 +168,7 @@ class Maat(Detector):
         keys, scaler = tuple(SeriesKey(*key) for key in meta["keys"]), Scaler(arrays["centre"], arrays["spread"])
         layout = Layout(keys, maat.params.window, maat.params.features, scaler, arrays["partners"], arrays["density"])
         maat.judge = Judge.from_state(layout, state)
-        maat.thresholds = arrays["thresholds"]
+        maat.warning_threshold = float(arrays["thresholds"].min())  # Some stored models have one for each half hour.
         maat._forecaster_arrays, maat._used_labels = state.part("forecaster"), meta["used_labels"]
         return maat
 

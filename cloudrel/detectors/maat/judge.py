@@ -10,7 +10,7 @@ import numpy as np
 from cloudrel.detectors.maat.forest import SAMPLE, Forest
 from cloudrel.detectors.maat.selection import as_matrix
 from cloudrel.detectors.maat.windows import Cut, Layout
-from cloudrel.detectors.state import State, prefixed
+from cloudrel.series.state import State, prefixed
 
 _TRAINING_WINDOWS = 4096  # per series; the trees draw few of them anyway
 

@@ -13,11 +13,11 @@ from cloudrel.detectors.profile.clock import SEASON_DAYS, Clock, settling_steps
 from cloudrel.detectors.profile.group import VIEWS, Group
 from cloudrel.detectors.profile.neighbours import RECENT_DAYS
 from cloudrel.detectors.protocol import Detector, Hints, Options, Scores
-from cloudrel.detectors.state import State, prefixed
 from cloudrel.errors import TrainingError
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import rearrange
 from cloudrel.series.scaling import Scaler
+from cloudrel.series.state import State, prefixed
 
 MIN_STEPS = 20
 _FEWEST_SAMPLES = 10
@@ -30,7 +30,12 @@ _FIRST_ERROR = 100.0  # in spreads: any value at all in a series that was always
 class Params:
     views: Annotated[
         tuple[Literal["neighbours", "jitter", "season", "change", "relations"], ...], Field(min_length=1)
-    ] = VIEWS  # type: ignore[assignment]
+    ] = (
+        "neighbours",
+        "jitter",
+        "change",
+        "relations",
+    )  # What is usual for the time of day is the expectation's to say.
     windows: Annotated[int, Field(ge=50)] = 1500  # how many windows of history are kept as neighbours
     group_size: Annotated[int, Field(ge=1)] = 48  # how many series are looked at together
 

@@ -7,9 +7,9 @@ import numpy as np
 from cloudrel.detectors.profile import views
 from cloudrel.detectors.profile.clock import Clock
 from cloudrel.detectors.profile.neighbours import neighbour_parts, windows_at
-from cloudrel.detectors.profile.windows import moving_mean, quantile
 from cloudrel.detectors.profile.yardstick import Yardstick, typical_parts
-from cloudrel.detectors.state import State, prefixed
+from cloudrel.series.arrays import moving_mean, quantile
+from cloudrel.series.state import State, prefixed
 
 VIEWS = ("neighbours", "jitter", "season", "change", "relations")
 _FOLDS = 4

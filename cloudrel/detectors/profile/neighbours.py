@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cloudrel.detectors.profile.windows import mean, take
 from cloudrel.detectors.profile.yardstick import soften
+from cloudrel.series.arrays import mean, take
 
 RECENT_DAYS = 3
 _OFFSETS = np.arange(-2, 3)

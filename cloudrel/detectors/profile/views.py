@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors.profile.clock import Clock
-from cloudrel.detectors.profile.windows import moving_mean, quantile, take
+from cloudrel.series.arrays import moving_mean, quantile, take
 
 JITTER_REACH = 7
 _LAGS = 8

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudrel.detectors.profile.windows import mean, quantile
+from cloudrel.series.arrays import mean, quantile
 
 _SAMPLE_STEPS = 5000
 _TAIL, _TAIL_IN_SIGMAS = 0.995, 2.8

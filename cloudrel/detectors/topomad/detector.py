@@ -14,7 +14,6 @@ from cloudrel.detectors.neural.device import choose_device, device_of, load_weig
 from cloudrel.detectors.neural.training import Budget, train, training_size
 from cloudrel.detectors.neural.windows import evenly, peaks, trailing_windows
 from cloudrel.detectors.protocol import Cause, Detector, Hints, Options, Scores
-from cloudrel.detectors.state import State, prefixed
 from cloudrel.detectors.topomad.graph import Layout, derived_adjacency, given_adjacency
 from cloudrel.detectors.topomad.network import Network
 from cloudrel.detectors.topomad.params import PAPER, Params
@@ -23,6 +22,7 @@ from cloudrel.errors import InputError
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import rearrange
 from cloudrel.series.scaling import Scaler
+from cloudrel.series.state import State, prefixed
 
 _FEWEST_VALUES = 40
 _MOST_COMPONENTS, _MOST_SLOTS = 300, 10_000  # The graph layers are dense, and every component is as wide as the widest.

@@ -1,34 +1,39 @@
-"""Ranks the causes of an incident, or of any window that a person names."""
+"""Describes an incident and ranks its causes, or those of any window that a person names."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
 
-from cloudrel.causes import MOVED, by_component, context_steps, measure_changes, rank_causes
+from cloudrel.causes import MOVED, by_component, measure_changes, rank_causes
 from cloudrel.detectors import Cause, Detector
 from cloudrel.detectors.adamas.clustering import signature
 from cloudrel.detectors.registry import RANKING
 from cloudrel.errors import InputError
+from cloudrel.jobs.incidents.comparison import Comparison
 from cloudrel.jobs.incidents.excerpts import excerpt
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.scoring.judging import LOOKAHEAD_STEPS
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import runs
+from cloudrel.series.resample import ceil, floor
 from cloudrel.settings.service import matches
-from cloudrel.verdict import severity
+from cloudrel.verdict.grouping import Problem
+from cloudrel.verdict.incidents import NEW_LEVEL, RECOVERED, ending, is_felt, severity, urgency
 from cloudrel.warehouse.incidents import Incident
-from cloudrel.warehouse.windows import FUSED
-from cloudrel.wording import duration, period, suggestion
+from cloudrel.warehouse.windows import FUSED, Timeline
+from cloudrel.wording import duration, names, number, period, suggestion
 
 _STORED_CAUSES = 10
 _PLOTTED_CAUSES = 3
 _SIGNATURE_CAUSES = 5
-_LONG_SILENCE = pd.Timedelta(hours=4)
 _MAINTENANCE_SLACK_STEPS = 10  # Scores are smoothed, so an incident's edges reach a little beyond its cause.
+_ENDING_STEPS = 10
+_NEVER = datetime(9999, 1, 1, tzinfo=UTC)
 
 
 class Diagnosis:
@@ -38,65 +43,119 @@ class Diagnosis:
         self._job, self._layout, self._methods = job, layout, methods
         self.problems: list[str] = []
 
-    def describe(
-        self, kind: str, start: pd.Timestamp, end: pd.Timestamp, score: np.ndarray, threshold: np.ndarray
-    ) -> Incident:
-        incident = Incident(self._job.name, kind, start, end, "low", "The fused score passed its threshold")
+    def usually_silent(self, clock: Panel) -> np.ndarray:
+        """For each step, whether the service is closed then, by the newest expectation before that step."""
+        silent, own = np.zeros(len(clock), bool), self._job.own
+        clock = Panel(
+            "",
+            clock.start,
+            clock.step,
+            (),
+            clock.values,
+            (),
+            own.timezone,
+            own.holidays_between(clock.start, clock.end),
+        )
+        for since, expectation in self._job.expectations_between(clock.start, clock.end, self._layout):
+            silent[clock.index_of(since) :] = expectation.usually_silent(clock)[clock.index_of(since) :]
+        return silent
+
+    def describe(self, problem: Problem, timeline: Timeline) -> Incident:
+        start, end, step = problem.started_at, problem.ended_at, self._layout.step
+        first, last = timeline.clock.index_of(start), timeline.clock.index_of(end)
+        incident = Incident(self._job.name, problem.kind, start, end, severity(problem, 0, step), "")
+        incident.series, incident.strength = list(problem.series), max(problem.peak, 1.0)
+        incident.spells = sorted({part.began_at for part in problem.parts if part.kind == "anomaly"})
         incident.in_maintenance = self._in_maintenance(start, end)
-        if kind == "silence":
-            incident.severity = "high" if end - start >= _LONG_SILENCE else "medium"
-            incident.summary = f"No series reported for {duration(end - start)}"
+        incident.urgency = urgency(problem, False, self._job.own.importance)
+        # While the service is silent, nobody can say that a problem is over.
+        if (timeline.scored & timeline.reported)[last:].any() or (not problem.series and timeline.scored[last:].any()):
+            incident.ending = NEW_LEVEL if problem.is_cut_short else RECOVERED
+        if problem.kind == "silence":
+            incident.summary = self._silence(problem)
             return incident
-        incident.peak_score = float(score.max())
+        if (
+            not timeline.scored[last:].any()
+            and last - first <= 2
+            and not self._job.data.extent(end, end + LOOKAHEAD_STEPS * step)
+        ):
+            lateness = self._job.settings.lateness
+            incident.held_until = end + lateness if step > lateness else _NEVER
+        incident.summary, incident.peak_score = (
+            "The fused score passed its threshold",
+            float(timeline.score[first:last].max()),
+        )
         try:
-            self._explain(incident, score, threshold)
+            self._explain(incident, problem)
         except INTERRUPTIONS:
             raise
         except Exception as error:  # An incident without causes is still an incident.
             self.problems.append(reason_for(error))
         return incident
 
-    def _explain(self, incident: Incident, score: np.ndarray, threshold: np.ndarray) -> None:
-        step = self._layout.step
-        wider = self.read(incident.started_at, incident.ended_at + LOOKAHEAD_STEPS * step)
-        start, stop = wider.index_of(incident.started_at), wider.index_of(incident.ended_at)
-        panel = wider.rows(0, stop)
-        changes = measure_changes(panel, start, stop)
-        breadth = sum(abs(change.size) >= MOVED for change in changes.values()) / max(len(changes), 1)
-        incident.severity = severity(score, threshold, breadth, step)
-        incident.causes = self.rank(panel, start, self.named_alarm(panel), _STORED_CAUSES)
+    def _silence(self, problem: Problem) -> str:
+        length = duration(problem.ended_at - problem.started_at)
+        if not problem.series:
+            return f"No series reported for {length}"
+        others = self._job.data.panel(self._layout, problem.started_at, problem.started_at + self._layout.step)
+        alive = {key.component for key, value in zip(others.keys, others.values[0], strict=True) if not np.isnan(value)}
+        gone = dict.fromkeys(str(key) if key.component in {*alive, ""} else key.component for key in problem.series)
+        return f"{names(list(gone))} did not report for {length}"
+
+    def _explain(self, incident: Incident, problem: Problem) -> None:
+        seen = Comparison.read(self._job, self._layout, problem.started_at, problem.ended_at, LOOKAHEAD_STEPS)
+        panel, expected, start, stop = seen.panel, seen.expected, seen.start, seen.stop
+        changes = measure_changes(panel, start, stop, expected)
+        moved = [key for key, change in changes.items() if abs(change.size) >= MOVED]
+        raised = [key for key, origin in zip(panel.keys, seen.origins, strict=True) if origin in problem.series]
+        alarm = self.named_alarm(seen)
+        felt = alarm in (*moved, *raised) if alarm else any(is_felt(key.metric) for key in raised)
+        incident.severity = severity(problem, len(moved) / max(len(changes), 1), panel.step)
+        incident.urgency = urgency(problem, felt, self._job.own.importance)
+        if problem.is_frozen:
+            incident.causes = {FUSED: [_stuck(panel, start, stop, key) for key in raised[:_STORED_CAUSES]]}
+        else:
+            incident.causes = self.rank(seen, alarm, _STORED_CAUSES, raised)
         fused = incident.causes[FUSED]
         keys = [SeriesKey(cause.component, cause.metric) for cause in fused]
         incident.summary = fused[0].explanation
         incident.components = by_component(fused) if any(panel.components) else []
-        incident.signature = signature(wider, start, stop, keys[:_SIGNATURE_CAUSES]).to_json()
-        incident.excerpts = [excerpt(wider, start, stop, key) for key in keys[:_PLOTTED_CAUSES]]
+        incident.excerpts = [excerpt(panel, expected, start, stop, key) for key in keys[:_PLOTTED_CAUSES]]
+        # Under the workload's name, so that a repeat in another pod is the same pattern.
+        culprits = {seen.origins[panel.keys.index(key)]: key for key in reversed(keys[:_SIGNATURE_CAUSES])}
+        order = sorted(culprits, key=lambda origin: keys.index(culprits[origin]))
+        own = [culprits[origin] for origin in order]
+        named = Panel(panel.service, panel.start, panel.step, tuple(order), panel.select(own).values)
+        incident.signature = signature(named, start, stop, order, expected.rearranged(panel.keys, own).centre).to_json()
+        if incident.ending and not problem.is_frozen and raised:
+            lead = next((key for key in keys if key in raised), raised[0])
+            after = expected.rearranged(panel.keys, [lead]).rows(stop, stop + _ENDING_STEPS)
+            incident.ending = ending(panel.select([lead]).values[stop : stop + _ENDING_STEPS, 0], after)
 
-    def read(self, start: pd.Timestamp, end: pd.Timestamp) -> Panel:
-        step = self._layout.step
-        return self._job.data.panel(self._layout, start - context_steps(step) * step, end)
+    def named_alarm(self, seen: Comparison) -> SeriesKey | None:
+        patterns = [self._job.own.alarm] if self._job.own.alarm else []
+        both = zip(seen.panel.keys, seen.origins, strict=True)
+        return next((key for key, origin in both if matches(key, patterns) or matches(origin, patterns)), None)
 
-    def named_alarm(self, panel: Panel) -> SeriesKey | None:
-        return next((key for key in panel.keys if self._job.own.alarm and matches(key, [self._job.own.alarm])), None)
-
-    def rank(self, panel: Panel, start: int, alarm: SeriesKey | None, top: int | None) -> dict[str, list[Cause]]:
-        """The window is the panel's rows from `start` on."""
-        learned = {}
-        for method, model in self._job.models_at(panel.time_at(start), self._layout).items():
+    def rank(
+        self, seen: Comparison, alarm: SeriesKey | None, top: int | None, raised: Collection[SeriesKey] = ()
+    ) -> dict[str, list[Cause]]:
+        learned, modelled = {}, seen.modelled.rows(0, seen.stop)
+        for method, model in self._job.models_at(modelled.time_at(seen.start), self._layout).items():
             if method in self._methods and method in RANKING:
                 try:
                     detector: Detector = self._job.restore(model)[0]
-                    learned[method] = detector.culprits(panel, start, len(panel))
+                    learned[method] = detector.culprits(modelled, seen.start, seen.stop)
                 except INTERRUPTIONS:
                     raise
                 except Exception as error:
                     self.problems.append(f"{method} could not rank causes: {reason_for(error)}")
-        return rank_causes(panel, start, len(panel), alarm, learned, top)
+        return rank_causes(seen.panel, seen.start, seen.stop, alarm, learned, top, seen.expected, raised)
 
     def _in_maintenance(self, start: pd.Timestamp, end: pd.Timestamp) -> bool:
         """Whether maintenance covers it. One that goes on well after the maintenance is real."""
         step = self._layout.step
-        slack = _MAINTENANCE_SLACK_STEPS * step
+        slack = max(min(_MAINTENANCE_SLACK_STEPS, pd.Timedelta(hours=1) // step), 1) * step
         clock = Panel("", start - slack, step, (), np.empty(((end - start + 2 * slack) // step, 0)))
         planned = clock.mask(self._job.own.maintenance_between(clock.start, clock.end))
         return any(
@@ -106,6 +165,11 @@ class Diagnosis:
         )
 
 
+def _stuck(panel: Panel, start: int, stop: int, key: SeriesKey) -> Cause:
+    value = np.nanmedian(panel.select([key]).values[start:stop])
+    return Cause(*key, 1.0, f"{key} was stuck at {number(value)} for {duration((stop - start) * panel.step)}")
+
+
 def diagnose_window(
     job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, component: str | None, metric: str | None, top: int | None
 ) -> dict[str, list[Cause]]:
@@ -113,22 +177,25 @@ def diagnose_window(
     layout = job.layout_at(start, end) if job.data.extent(start, end) else None
     if layout is None:
         raise InputError(f"service {job.name!r} has no data from {period(start, end)}")
-    start, end = start.floor(layout.step), end.ceil(layout.step)
     diagnosis = Diagnosis(job, layout, job.methods(None))
-    panel = diagnosis.read(start, end)
-    first = panel.index_of(start)
-    alarm = _alarm(panel, first, component, metric) if component or metric else diagnosis.named_alarm(panel)
-    rankings = diagnosis.rank(panel, first, alarm, top)
+    seen = Comparison.read(job, layout, floor(start, layout.step), ceil(end, layout.step))
+    alarm = _alarm(seen, component, metric) if component or metric else diagnosis.named_alarm(seen)
+    rankings = diagnosis.rank(seen, alarm, top)
     job.outcome.notes += diagnosis.problems
     return rankings
 
 
-def _alarm(panel: Panel, start: int, component: str | None, metric: str | None) -> SeriesKey:
+def _alarm(seen: Comparison, component: str | None, metric: str | None) -> SeriesKey:
     """The series named. Where the name fits several, the one that moved most."""
-    fitting = [key for key in panel.keys if component in (None, key.component) and metric in (None, key.metric)]
+    panel = seen.panel
+    fitting = [
+        key
+        for key, origin in zip(panel.keys, seen.origins, strict=True)
+        if component in (None, key.component, origin.component) and metric in (None, key.metric)
+    ]
     if not fitting:
         name = "/".join(filter(None, (component, metric)))
         known = {*map(str, panel.keys), *(part for key in panel.keys for part in key)}
         raise InputError(f"service {panel.service!r} has no series {name!r}{suggestion(name, known)}")
-    changes = measure_changes(panel.select(fitting), start, len(panel)) if len(fitting) > 1 else {}
+    changes = measure_changes(panel, seen.start, seen.stop, seen.expected) if len(fitting) > 1 else {}
     return max(fitting, key=lambda key: abs(changes[key].size) if key in changes else -1)

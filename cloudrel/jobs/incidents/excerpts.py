@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cloudrel.causes import expected_range
+from cloudrel.expectation import Expected
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.warehouse.incidents import Excerpt
 
@@ -12,13 +12,12 @@ _MOST_POINTS = 240
 _LEAD_IN_STEPS = 90
 
 
-def excerpt(panel: Panel, start: int, stop: int, key: SeriesKey) -> Excerpt:
+def excerpt(panel: Panel, expected: Expected, start: int, stop: int, key: SeriesKey) -> Excerpt:
     """From a while before the rows [start, stop) to the end of the panel."""
     known = int(panel.reported.argmax())
     first = max(start - max(stop - start, _LEAD_IN_STEPS), (known + start) // 2)
-    panel = panel.select([key])
-    value = panel.values[first:, 0]
-    low, high = expected_range(panel, first, len(panel), key)
+    column = panel.keys.index(key)
+    value, low, high = (part[first:, column] for part in (panel.values, expected.low, expected.high))
     # Of each group of steps, keep the one furthest from what was expected, so that no spike is thinned away.
     width = -(-len(value) // _MOST_POINTS)
     distance = np.nan_to_num(np.abs(value - np.nan_to_num((low + high) / 2)), nan=-1.0)

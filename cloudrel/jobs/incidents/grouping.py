@@ -1,20 +1,24 @@
-"""Groups a service's stored verdicts into incidents that keep their ids."""
+"""Groups a service's stored spells and silences into incidents that keep their ids."""
 
 from __future__ import annotations
 
 import hashlib
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from cloudrel.jobs.incidents.diagnosis import Diagnosis
 from cloudrel.jobs.incidents.recurrence import recluster
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
+from cloudrel.series import SeriesKey
 from cloudrel.series.panel import runs
-from cloudrel.verdict import LOOKAHEAD_STEPS
+from cloudrel.series.resample import ceil, floor
+from cloudrel.verdict import LOOKAHEAD_STEPS, Spell
+from cloudrel.verdict.grouping import Problem, find_problems, reach
 from cloudrel.warehouse import incidents, windows
 from cloudrel.warehouse.database import Row
 from cloudrel.warehouse.feedback import give_verdict
@@ -23,73 +27,106 @@ from cloudrel.warehouse.runs import Run
 from cloudrel.warehouse.windows import FUSED, ScoredWindow, Timeline
 
 
-class Span(NamedTuple):
-    kind: str
-    started_at: pd.Timestamp
-    ended_at: pd.Timestamp
-
-    def overlaps(self, other: Row) -> bool:
-        return self.kind == other.kind and self.started_at < other.ended_at and other.started_at < self.ended_at
-
-
 def regroup(job: ServiceJob, layout: Layout, window: ScoredWindow, is_correction: bool) -> Run:
-    """Bring the incidents that touch a window in line with its new scores, inside the window's transaction.
+    """Bring the incidents near a window in line with its new verdict, inside the window's transaction.
 
-    They are read off the stored steps on both sides too, so the order in which windows are scored does not matter.
+    They are read off what is stored on both sides too, so the order in which windows are scored does not matter.
     """
     began, session, step = time.monotonic(), job.session, window.step
-    old = incidents.touching(session, job.name, window.start, window.end)
+    near = window.start - reach(step), window.end + reach(step)
+    spells, old, (start, end) = _surroundings(job, near, step)
     silent_steps = job.data.silence_steps(step)
-    waited_steps = max(-(-job.settings.lateness // step), silent_steps)
-    start = min([window.start, *(pd.Timestamp(row.started_at) for row in old)]).floor(step) - waited_steps * step
-    end = max([window.end, *(pd.Timestamp(row.ended_at) for row in old)]).ceil(step) + waited_steps * step
+    waited_steps = max(-(-job.settings.lateness // step), silent_steps + (silent_steps == 1))
+    start, end = floor(start, step) - waited_steps * step, ceil(end, step) + waited_steps * step
     timeline = windows.timeline(session, job.name, start, end, step)
-
-    found = [
-        (span, slice(first, last))
-        for kind, first, last in find_spans(timeline, silent_steps, waited_steps)
-        if (span := Span(kind, start + first * step, start + last * step)).started_at <= window.end
-        and span.ended_at >= window.start
-    ]
-    spans = [span for span, _ in found]
-    ids = [kept or _new_id(job, span) for span, kept in zip(spans, inherited_ids(spans, old), strict=True)]
     diagnosis = Diagnosis(job, layout, window.methods)
-    for incident_id, (span, rows) in zip(ids, found, strict=True):
-        incident = diagnosis.describe(*span, timeline.score[rows], timeline.threshold[rows])
+    due = ~diagnosis.usually_silent(timeline.clock)
+
+    def is_near(span: Problem | Row) -> bool:
+        return span.started_at <= near[1] and span.ended_at >= near[0]
+
+    problems = [_cut_short(problem, old, job) for problem in find_problems(spells, step)]
+    problems += find_silences(timeline, due, silent_steps, waited_steps)
+    old = [row for row in old if is_near(row) or any(is_near(each) and is_same(each, row) for each in problems)]
+    problems = [each for each in problems if is_near(each) or any(is_same(each, row) for row in old)]
+    ids: list[str] = []
+    kept_ids = inherited_ids(problems, old)
+    for problem, kept in zip(problems, kept_ids, strict=True):
+        ids.append(incident_id := kept or _new_id(job, problem, {*ids, *filter(None, kept_ids)}))
+        incident = diagnosis.describe(problem, timeline)
         incidents.store(session, incident_id, incident)
         if any(row.incident_id == incident_id and _outgrew_dismissal(incident, row, step) for row in old):
             give_verdict(session, incident_id, "undone", "cloudrel", "It grew far beyond what was dismissed.")
     for row in old:
         if row.incident_id not in ids:
-            heir = next((name for name, span in zip(ids, spans, strict=True) if span.overlaps(row)), None)
+            heir = next((name for name, problem in zip(ids, problems, strict=True) if is_same(problem, row)), None)
             incidents.retire(session, row.incident_id, row.is_pinned or (is_correction and heir is None), heir)
     incidents.link_scores(session, job.name, start, end)
-    if found or old:
-        recluster(session, job.name, set(ids))
+    recluster(session, job.name, set(ids), job.own.tune_threshold)
     run = Run("diagnose", FUSED, window.start, window.end, "ok", seconds=time.monotonic() - began)
     return run._replace(status="failed", reason=diagnosis.problems[0]) if diagnosis.problems else run
 
 
-def find_spans(timeline: Timeline, silent_steps: int, waited_steps: int) -> list[tuple[str, int, int]]:
-    """Each incident's kind and rows. A gap that reaches the last scored step may be late data, and gets longer."""
-    spans = [("anomaly", first, last) for first, last in runs(timeline.flagged)]
+def _surroundings(
+    job: ServiceJob, span: tuple[pd.Timestamp, pd.Timestamp], step: pd.Timedelta
+) -> tuple[list[Spell], list[Row], tuple[pd.Timestamp, pd.Timestamp]]:
+    """The spells and incidents that a period's are connected with, however indirectly, and the time that they cover."""
+    while True:
+        spells, old = windows.spells(job.session, job.name, *span), incidents.touching(job.session, job.name, *span)
+        times = [
+            pd.Timestamp(time).tz_convert("UTC")
+            for each in (*spells, *old)
+            for time in (each.started_at, each.ended_at)
+        ]
+        wider = (
+            min([span[0], *(time - reach(step) for time in times)]),
+            max([span[1], *(time + reach(step) for time in times)]),
+        )
+        if wider == span:
+            return spells, old, span
+        span = wider
+
+
+def find_silences(timeline: Timeline, due: np.ndarray, silent_steps: int, waited_steps: int) -> list[Problem]:
+    """Those of the whole service. A gap that reaches the last scored step may be late data, and gets longer."""
+    found, clock = [], timeline.clock
     for first, last in runs(timeline.scored & ~timeline.reported):
-        has_ended = last < len(timeline.scored) and timeline.scored[last]
-        if last - first >= (silent_steps if has_ended else waited_steps):
-            spans.append(("silence", first, last))
-    return sorted(spans, key=lambda span: span[1:])
+        has_ended = last < len(clock) and timeline.scored[last]
+        missed = first + np.flatnonzero(due[first:last])
+        if len(missed) >= (silent_steps if has_ended else waited_steps):
+            found.append(Problem("silence", clock.time_at(missed[0]), clock.time_at(missed[-1] + 1), {}))
+    return found
 
 
-def inherited_ids(spans: Sequence[Span], old: Sequence[Row]) -> list[str | None]:
+def _cut_short(problem: Problem, old: Sequence[Row], job: ServiceJob) -> Problem:
+    """A series that stays away, or stays still, is how things are now: after a time, or once a person says so."""
+    if problem.kind == "anomaly" and not problem.is_frozen:
+        return problem
+    said = [pd.Timestamp(row.new_level_since) for row in old if row.new_level_since and is_same(problem, row)]
+    end = min([problem.started_at + job.own.new_level_after, *(time for time in said if time > problem.started_at)])
+    return replace(problem, ended_at=end, is_cut_short=True) if end < problem.ended_at else problem
+
+
+def is_same(problem: Problem, row: Row) -> bool:
+    """Whether a stored incident is this problem as it looked earlier, or a part of it."""
+    if problem.kind != row.kind or problem.started_at >= row.ended_at or row.started_at >= problem.ended_at:
+        return False
+    if not (row.series and problem.series):
+        return problem.kind == "anomaly" or not (row.series or problem.series)
+    leading = SeriesKey(*row.series[0]) in problem.series or list(next(iter(problem.series))) in row.series
+    return leading or (problem.kind == "anomaly" and problem.started_at == row.started_at)
+
+
+def inherited_ids(problems: Sequence[Problem], old: Sequence[Row]) -> list[str | None]:
     """An incident that a person judged or was told of keeps its id even if it moves. Others go by their start."""
-    pairs = [(span, row) for span in spans for row in old if row.is_pinned and span.overlaps(row)]
+    pairs = [(problem, row) for problem in problems for row in old if row.is_pinned and is_same(problem, row)]
     # A verdict has the first pick; then what did not move, so that a neighbour cannot take its id.
     pairs.sort(key=lambda pair: (pair[1].verdict is None, pair[0].started_at != pair[1].started_at))
-    taken: dict[Span, Row] = {}
-    for span, row in pairs:
-        if span not in taken and row not in taken.values():
-            taken[span] = row
-    return [taken[span].incident_id if span in taken else None for span in spans]
+    taken: dict[Problem, Row] = {}
+    for problem, row in pairs:
+        if problem not in taken and row not in taken.values():
+            taken[problem] = row
+    return [taken[problem].incident_id if problem in taken else None for problem in problems]
 
 
 def _outgrew_dismissal(incident: Incident, old: Row, step: pd.Timedelta) -> bool:
@@ -100,9 +137,9 @@ def _outgrew_dismissal(incident: Incident, old: Row, step: pd.Timedelta) -> bool
     return is_longer or incident.peak_score > 3 * old.peak_score
 
 
-def _new_id(job: ServiceJob, span: Span) -> str:
-    name = f"{job.name}\n{span.kind}\n{span.started_at.value}"
+def _new_id(job: ServiceJob, problem: Problem, taken: set[str]) -> str:
+    name = f"{job.name}\n{problem.kind}\n{problem.started_at.value}"
     while True:
         name = "inc-" + hashlib.sha256(name.encode()).hexdigest()[:14]
-        if not incidents.id_moved_away(job.session, name, span.started_at):
+        if name not in taken and not incidents.id_moved_away(job.session, name, problem.started_at):
             return name

@@ -33,13 +33,15 @@ def notify_incidents(settings: Settings, database: Database, start: datetime, en
                 deliveries.queue(session, address.key, [incident.incident_id for incident in new])
             with deliveries.turn(session, address.key):
                 owed = list(filter(address.wants_incident, deliveries.waiting_incidents(session, address.key)))
-                if not owed:
+                taken_back = deliveries.taken_back(session, address.key)
+                if not (owed or taken_back):
                     continue
                 stories = group_stories(owed, views.calls_among(session, owed))
-                if problem := _send(address, incident_digest(stories)):
+                if problem := _send(address, incident_digest(stories, taken_back)):
                     failures.append(f"{address}: the digest was not sent: {problem}; the next run tries again")
                 else:
-                    deliveries.mark_delivered(session, address.key, [incident.incident_id for incident in owed])
+                    subjects = [*(incident.incident_id for incident in owed), *(row.subject for row in taken_back)]
+                    deliveries.mark_delivered(session, address.key, subjects)
     return failures
 
 

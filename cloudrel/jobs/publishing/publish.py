@@ -10,12 +10,14 @@ import pandas as pd
 
 from cloudrel.errors import InputError
 from cloudrel.jobs.publishing.notify import notify_incidents
-from cloudrel.jobs.reading.data import DAY
 from cloudrel.report import write_report
+from cloudrel.series.resample import DAY
 from cloudrel.settings import Settings
-from cloudrel.verdict import group_stories
+from cloudrel.verdict.stories import Told, group_stories
 from cloudrel.warehouse import incidents, retention
-from cloudrel.warehouse.database import Database, Session
+from cloudrel.warehouse.database import Database, Row, Session
+
+_LEADING_SERIES = 3
 
 
 @dataclass
@@ -41,15 +43,18 @@ def publish(settings: Settings, database: Database, start: pd.Timestamp, end: pd
 
 
 def _link_stories(session: Session, start: pd.Timestamp, end: pd.Timestamp) -> None:
-    """Incidents of different services that overlap and are linked by calls share a story."""
+    """Incidents of different services that are one event share a story."""
     with session.transaction():
         session.lock("stories")
         # A story may have begun before the period; a day more shows where.
-        found = incidents.of_fleet(session, start - DAY, end)
-        spans = [
-            (row.incident_id, row.service, pd.Timestamp(row.started_at), pd.Timestamp(row.ended_at)) for row in found
-        ]
-        stories = group_stories(spans, incidents.calls_between_services(session))
+        found = incidents.of_fleet(session, (start - DAY).floor(DAY), end.ceil(DAY))
+        stories = group_stories(list(map(_told, found)), incidents.calls_between_services(session))
         for row in found:
-            if row.ended_at > start and stories[row.incident_id] != row.story_id:
+            if row.started_at >= start and stories[row.incident_id] != row.story_id:
                 incidents.set_story(session, row.incident_id, stories[row.incident_id])
+
+
+def _told(row: Row) -> Told:
+    start, end = (pd.Timestamp(time).tz_convert("UTC") for time in (row.started_at, row.ended_at))
+    metrics = [metric for _, metric in row.series[:_LEADING_SERIES]]
+    return Told(row.incident_id, row.service, row.kind, start, end, metrics, pd.Timedelta(row.step or 0))

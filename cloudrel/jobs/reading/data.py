@@ -2,38 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import groupby, pairwise
 
 import numpy as np
 import pandas as pd
 
 from cloudrel.jobs.reading.layout import Layout
-from cloudrel.series import Panel, SeriesKey
+from cloudrel.jobs.reading.memory import Memory
+from cloudrel.series import Panel
+from cloudrel.series.arrays import blocks, mean
 from cloudrel.series.cleaning import MAX_GAP_STEPS, bridge_gaps, rates
-from cloudrel.series.grid import Grid, Samples
-from cloudrel.series.resample import check_size, infer_step
+from cloudrel.series.grid import Grid
+from cloudrel.series.hours import HOUR, Hours
+from cloudrel.series.resample import DAY, MINUTE, WEEK, ceil, check_size, floor, infer_step
+from cloudrel.series.workloads import fold, joined
 from cloudrel.settings import ServiceSettings
-from cloudrel.settings.service import matches
 from cloudrel.warehouse.source import Sources
 
-SECOND, MINUTE, DAY = pd.Timedelta(seconds=1), pd.Timedelta(minutes=1), pd.Timedelta(days=1)
+SECOND = pd.Timedelta(seconds=1)
 LOOKBACK = 28 * DAY  # how far back a service's data is looked for
 
-_LONGEST_CONTEXT = 8 * DAY
+_LONGEST_CONTEXT, _CONTEXT_STEPS = 8 * DAY, 400
 _ENOUGH_TO_INFER = 30
-_FEWEST_SILENT_STEPS = 5
 _SLOWEST_COUNTER = 65 * MINUTE  # hourly, give or take
-_LONG_READ_STEPS = 2000
+_FOLDED_AT_ONCE = 2880  # steps
 
 
 class ServiceData:
     """Keeps the period it last read, so that consecutive windows fetch only what is new."""
 
     def __init__(
-        self, name: str, settings: ServiceSettings, sources: Sources, edges: Sequence[tuple[str, str]]
+        self, name: str, settings: ServiceSettings, sources: Sources, memory: Memory, edges: Sequence[tuple[str, str]]
     ) -> None:
-        self.name, self.settings, self._sources, self._edges = name, settings, sources, tuple(edges)
-        self._kept: Grid | None = None
+        self.name, self.settings, self.memory, self._sources, self._edges = (
+            name,
+            settings,
+            memory,
+            sources,
+            tuple(edges),
+        )
+        self._latest: Grid | None = None
 
     def extent(self, start: pd.Timestamp, end: pd.Timestamp) -> tuple[pd.Timestamp, pd.Timestamp] | None:
         return self._sources.extent(self.name, start, end)
@@ -44,28 +54,37 @@ class ServiceData:
         if extent is None:
             return None
         end = min(extent[1].floor(SECOND) + SECOND, before)
-        for span in (60 * MINUTE, DAY, LOOKBACK):
-            found = self._samples(SECOND, end - span, end).values()
+        for span in (HOUR, DAY, LOOKBACK):
+            read = self._sources.read(self.name, end - span, end, SECOND)
+            found = [samples for key, samples in read.items() if self.memory.is_wanted(key)]
             check_size(self.name, 1, len(found))
             if max((len(samples.offsets) for samples in found), default=0) >= _ENOUGH_TO_INFER:
                 break
         step = infer_step(np.round(samples.offsets * 1e6) for samples in found)
         return max(step, MINUTE) if step and extent[1] - extent[0] > DAY / 4 else step
 
+    def why_no_step(self, before: pd.Timestamp) -> str:
+        recent = self.extent(before - LOOKBACK, before)
+        if (earlier := self.extent(before - 13 * LOOKBACK, recent[0] if recent else before)) and earlier[0] < earlier[
+            1
+        ]:
+            return "no series has two samples in the last four weeks, and the longest step is a week"
+        return "there are fewer than two samples"
+
     def silence_steps(self, step: pd.Timedelta) -> int:
-        """How many steps without any data make a silence."""
-        return max(-(-self.settings.silence_after // step), _FEWEST_SILENT_STEPS)
+        """How many steps without any data make a silence. A scrape may fail a few times; a daily row may not."""
+        return max(-(-self.settings.silence_after // step), 5 if step < HOUR else 3 if step < DAY else 1)
 
     def grid(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> Grid:
-        kept = self._kept
-        if kept is None or kept.step != step or end < kept.start or start > kept.end:
-            kept = self._read(step, start, end)
-        if start < kept.start:
-            kept = self._read(step, start, kept.start).followed_by(kept)
-        if end > kept.end:
-            kept = kept.followed_by(self._read(step, kept.end, end))
-        self._kept = kept
-        return kept.between(start, end)
+        latest = self._latest
+        if latest is None or latest.step != step or end < latest.start or start > latest.end:
+            latest = self.memory.read(step, start, end)
+        if start < latest.start:
+            latest = Grid.joined(self.name, [self.memory.read(step, start, latest.start), latest])
+        if end > latest.end:
+            latest = Grid.joined(self.name, [latest, self.memory.read(step, latest.end, end)])
+        self._latest = latest
+        return latest.between(start, end)
 
     def reported(self, grid: Grid) -> np.ndarray:
         """For each step, whether the service was heard from, even if in rows whose time is ambiguous."""
@@ -74,15 +93,36 @@ class ServiceData:
 
     def move_on_to(self, start: pd.Timestamp) -> None:
         """Forget what is too old to be context for a window at `start`, so that a backfill's memory stays flat."""
-        time = start - _LONGEST_CONTEXT
-        if (kept := self._kept) and kept.start < time.floor(kept.step) < kept.end:
-            self._kept = kept.between(time.floor(kept.step), kept.end)
+        if latest := self._latest:
+            time = floor(start - max(_LONGEST_CONTEXT, _CONTEXT_STEPS * latest.step), latest.step)
+            if latest.start < time < latest.end:
+                self._latest = latest.between(time, latest.end)
 
     def panel(self, layout: Layout, start: pd.Timestamp, end: pd.Timestamp) -> Panel:
-        """The period with counters as rates and short gaps filled. Nothing at or after `end` goes into it."""
+        """The period as it is modelled, with pods folded into workloads. Nothing at or after `end` goes into it."""
+        if not layout.folds:
+            return self.pods(layout, start, end)
+        # Piece by piece, since weeks of replaced pods side by side would be mostly empty, and huge.
+        length = _FOLDED_AT_ONCE * layout.step
+        cuts = [
+            start,
+            *(cut for cut in pd.date_range(floor(start, length), end, freq=length) if start < cut < end),
+            end,
+        ]
+        pieces = (self.pods(layout, *span, self.memory.read) for span in pairwise(cuts))
+        return joined([fold(piece, layout.workload_of) for piece in pieces])
+
+    def pods(
+        self,
+        layout: Layout,
+        start: pd.Timestamp,
+        end: pd.Timestamp,
+        read: Callable[[pd.Timedelta, pd.Timestamp, pd.Timestamp], Grid] | None = None,
+    ) -> Panel:
+        """The period's series as they were reported, with counters as rates and short gaps filled."""
         slowest = _SLOWEST_COUNTER // max(layout.step, MINUTE)
         lead_in = max(MAX_GAP_STEPS + 1, 2 * slowest)  # The first rate, and a gap at the start, need earlier samples.
-        grid = self.grid(layout.step, start - lead_in * layout.step, end)
+        grid = (read or self.grid)(layout.step, start - lead_in * layout.step, end)
         counters = layout.covering(grid, self.settings).counters
         longest_gap = min(MAX_GAP_STEPS, self.silence_steps(layout.step) - 1)
         alive = ~np.isnan(bridge_gaps(np.where(grid.reported, 0.0, np.nan), longest_gap))
@@ -95,20 +135,26 @@ class ServiceData:
             elif self.settings.gaps == "interpolate":
                 series = bridge_gaps(series, longest_gap)
             elif self.settings.gaps == "zero":
-                series = np.where(alive, np.nan_to_num(series), np.nan)
+                lives = alive
+                if layout.workload_of(key.component) != key.component:  # A pod that is gone does not report zeros.
+                    lives = alive & ~np.isnan(bridge_gaps(series, len(series)))
+                series = np.where(lives, np.nan_to_num(series), np.nan)
             values[:, column] = series[lead_in:]
-        holidays = self.settings.holidays_between(start, end + DAY)
-        return Panel(self.name, start, layout.step, grid.keys, values, self._edges, self.settings.timezone, holidays)
+        return self._placed(Panel(self.name, start, layout.step, grid.keys, values, self._edges))
 
-    def _read(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> Grid:
-        steps = (end - start) // step
-        check_size(self.name, steps, 1)
-        if steps > _LONG_READ_STEPS and (extent := self.extent(start, end)):
-            # Its last few steps tell whether the whole would be too large, before any of it is fetched.
-            last = extent[1].floor(step) + step
-            check_size(self.name, steps, len(self._samples(step, last - MAX_GAP_STEPS * step, last)))
-        return Grid.of(self.name, start, end, step, self._samples(step, start, end))
+    def months(self, layout: Layout, end: pd.Timestamp, on_progress: Callable[[], None] = lambda: None) -> Panel | None:
+        """Long history before a time, by the hour or, where steps are longer, by the step."""
+        parts = self.memory.hours(layout.step, end, on_progress)
+        if not parts or layout.step >= DAY:  # Such a history is long enough itself.
+            return None
+        weeks = (Hours.joined(list(week)) for _, week in groupby(parts, lambda part: floor(part.start, WEEK)))
+        panel = joined([fold(week.panel(self.name, layout.counters), layout.workload_of) for week in weeks])
+        panel = self._placed(panel.between(panel.start, floor(end, HOUR)))
+        if layout.step <= HOUR or layout.step % HOUR:
+            return panel
+        panel = panel.between(ceil(panel.start, layout.step), floor(panel.end, layout.step))
+        return replace(panel, step=layout.step, values=mean(blocks(panel.values, layout.step // HOUR)), reach=None)
 
-    def _samples(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> dict[SeriesKey, Samples]:
-        found = self._sources.read(self.name, start, end, step)
-        return {key: samples for key, samples in found.items() if not matches(key, self.settings.ignore)}
+    def _placed(self, panel: Panel) -> Panel:
+        holidays = self.settings.holidays_between(panel.start, panel.end + DAY)
+        return replace(panel, timezone=self.settings.timezone, holidays=holidays)

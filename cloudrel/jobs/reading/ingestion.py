@@ -12,7 +12,7 @@ import numpy as np
 from cloudrel.errors import InputError
 from cloudrel.files import Batch, ReadOptions, read_samples
 from cloudrel.series import Panel
-from cloudrel.warehouse import samples
+from cloudrel.warehouse import kept, samples
 from cloudrel.warehouse.database import Database, Session
 from cloudrel.wording import count
 
@@ -80,9 +80,14 @@ def _write(session: Session, batch: Batch, total: Ingested) -> int:
     """Returns how many values were not finite."""
     finite = np.isfinite(batch.values)
     codes = batch.codes[finite]
-    total.changed += samples.write_samples(session, batch.series, codes, batch.times[finite], batch.values[finite])
+    changed = samples.write_samples(session, batch.series, codes, batch.times[finite], batch.values[finite])
+    series = {batch.series[code] for code in np.flatnonzero(np.bincount(codes)).tolist()}
+    if changed:
+        times = batch.times[finite]
+        kept.note_ingest(session, sorted({service for service, _, _ in series}), int(times.min()), int(times.max()))
+    total.changed += changed
     total.samples += len(codes)
-    total.series.update(batch.series[code] for code in np.flatnonzero(np.bincount(codes)).tolist())
+    total.series |= series
     return len(finite) - len(codes)
 
 

@@ -1,15 +1,18 @@
-"""How a service's samples become series: the step, and which metrics are counters."""
+"""How a service's samples become series: the step, which metrics are counters, and which components are pods."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from typing import Any
 
 import pandas as pd
 
 from cloudrel.series.cleaning import is_counter, named_like_counter
 from cloudrel.series.grid import Grid
+from cloudrel.series.workloads import find_workloads, without_pod_suffix
 from cloudrel.settings import ServiceSettings
 from cloudrel.settings.service import matches
 
@@ -21,11 +24,17 @@ class Layout:
     step: pd.Timedelta
     counters: frozenset[str] = frozenset()
     gauges: frozenset[str] = frozenset()
+    workloads: frozenset[str] = frozenset()  # those whose pods have Kubernetes' names
+    patterns: tuple[tuple[str, str], ...] = ()  # from the settings: components, and their workload
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Layout:
         return cls(
-            pd.Timedelta(seconds=stored["step_seconds"]), frozenset(stored["counters"]), frozenset(stored["gauges"])
+            pd.Timedelta(seconds=stored["step_seconds"]),
+            frozenset(stored["counters"]),
+            frozenset(stored["gauges"]),
+            frozenset(stored.get("workloads", ())),
+            tuple(map(tuple, stored.get("patterns", ()))),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -33,13 +42,36 @@ class Layout:
             "step_seconds": self.step.total_seconds(),
             "counters": sorted(self.counters),
             "gauges": sorted(self.gauges),
+            "workloads": sorted(self.workloads),
+            "patterns": self.patterns,
         }
+
+    @property
+    def folds(self) -> bool:
+        return bool(self.workloads) or any(name for _, name in self.patterns)
+
+    def workload_of(self, component: str) -> str:
+        """The component itself, unless it is a pod."""
+        for pattern, name in self.patterns:
+            if fnmatchcase(component, pattern):
+                return name or component
+        name = without_pod_suffix(component) if self.workloads else component
+        return name if name in self.workloads else component
+
+    def with_workloads(self, components: Collection[str], settings: ServiceSettings) -> Layout:
+        """Only patterns that fit a component are kept, so that one in the defaults costs other services nothing."""
+        patterns = tuple(
+            item for item in settings.workloads.items() if any(fnmatchcase(name, item[0]) for name in components)
+        )
+        others = [name for name in components if not any(fnmatchcase(name, pattern) for pattern, _ in patterns)]
+        known = self.workloads & {without_pod_suffix(name) for name in others}
+        return replace(self, workloads=known | find_workloads(others), patterns=patterns)
 
     def as_declared(self, settings: ServiceSettings) -> Layout:
         """The settings win over what was inferred earlier."""
         counters = {name for name in self.counters | self.gauges if _declared(name, settings, name in self.counters)}
         step = pd.Timedelta(settings.step) if settings.step else self.step
-        return Layout(step, frozenset(counters), (self.counters | self.gauges) - counters)
+        return replace(self, step=step, counters=frozenset(counters), gauges=(self.counters | self.gauges) - counters)
 
     def covering(self, grid: Grid, settings: ServiceSettings, afresh: bool = False) -> Layout:
         """With a decision on each metric that is new. With `afresh`, the data may overturn earlier ones too."""
@@ -53,7 +85,7 @@ class Layout:
             so_far = metric in self.counters or (named and metric not in self.gauges)
             if _declared(metric, settings, is_counter(series, named, otherwise=so_far)):
                 counters.add(metric)
-        return Layout(self.step, frozenset(counters), (self.gauges | set(undecided)) - counters)
+        return replace(self, counters=frozenset(counters), gauges=(self.gauges | set(undecided)) - counters)
 
     def agrees_with(self, other: Layout) -> bool:
         return self.step == other.step and not (self.counters & other.gauges or self.gauges & other.counters)

@@ -9,18 +9,23 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.causes import context_steps, rank_causes
-from cloudrel.detectors import Hints, State, create
+from cloudrel.detectors import Hints, create
 from cloudrel.detectors.registry import RANKING
 from cloudrel.errors import TrainingError
 from cloudrel.evaluation.baselines import baseline_rankings, baseline_scores
 from cloudrel.evaluation.table import Measures, cause_row, detection_row
 from cloudrel.files import Label
-from cloudrel.jobs.reading.data import DAY, LOOKBACK
+from cloudrel.jobs.reading.data import LOOKBACK
 from cloudrel.jobs.running.workers import READ_ONLY
 from cloudrel.jobs.scoring.judging import Scene
 from cloudrel.jobs.service import ServiceJob
+from cloudrel.jobs.training.expectation import fit_on, read_long_history
 from cloudrel.jobs.training.history import History, read_history
 from cloudrel.jobs.training.models import Fitted, fit
+from cloudrel.series import Panel
+from cloudrel.series.resample import DAY, ceil, floor
+from cloudrel.verdict import Spell
+from cloudrel.verdict.grouping import find_problems
 from cloudrel.warehouse.runs import Run
 from cloudrel.warehouse.windows import FUSED
 from cloudrel.wording import period
@@ -43,9 +48,9 @@ def backtest_service(
     if not (extent and start and layout):
         job.outcome.notes.append("skipped: it has no data around its events")
         return []
-    start, end = start.floor(layout.step), extent[1].floor(layout.step) + layout.step
+    start, end = floor(start, layout.step), floor(extent[1], layout.step) + layout.step
     events = [event for event in events if event.start < end and event.end > start]
-    history = read_history(job, layout, start)
+    history = read_history(job, layout, start, afresh=True)
     fitted = dict(_fit_all(job, history, job.methods(methods))) if events else {}
     if not fitted:
         job.outcome.notes.append(f"skipped: it has no event, or no history, for {period(start, end)}")
@@ -72,27 +77,30 @@ def _measure_detection(
     job: ServiceJob, history: History, fitted: Mapping[str, Fitted], events: Sequence[Label], end: pd.Timestamp
 ) -> Iterator[Measures]:
     truth, lines = [], dict[str, list[tuple[np.ndarray, np.ndarray]]]()
-    memory: State | None = None
-    start = history.end
+    expectation, calibration = fit_on(job, read_long_history(job, history.layout, history.end)[0], {})
+    step, start, spells, level, memory = history.layout.step, history.end, list[Spell](), None, None
     while start < end:
-        stop = min(start.floor(DAY) + DAY, end)
+        stop = min(ceil(start.floor(DAY) + DAY, step), end)
         job.begin(READ_ONLY, start, stop)
-        scene = Scene.read(job.data, history.layout, start, stop, [item.detector for item in fitted.values()])
+        scene = Scene.read(job, history.layout, (start, stop), expectation, [item.detector for item in fitted.values()])
         evidence = {method: scene.evidence(item.detector, item.calibration) for method, item in fitted.items()}
         for item in fitted.values():
             scene.teach(item.detector)
-        verdict = scene.judge(evidence, memory, job.own)
-        window = scene.panel.rows(scene.start, scene.stop)
+        verdict, level = scene.judge(evidence, calibration, level, memory)
+        window, spells = scene.window, spells + verdict.spells
         found = [
             (method, line.score, line.flagged) for method, line in (verdict.methods | {FUSED: verdict.fused}).items()
         ]
         for method, score, flagged in [*found, *baseline_scores(history.panel, window, start.toordinal())]:
             lines.setdefault(method, []).append((score, flagged))
-        truth.append(window.mask((event.start.floor(window.step), event.end) for event in events))
+        truth.append(window.mask((floor(event.start, step), event.end) for event in events))
         job.data.move_on_to(start)
         memory, start = verdict.memory, stop
     for method, nights in lines.items():
         score, flagged = map(np.concatenate, zip(*nights, strict=True))
+        if method == FUSED:  # An incident also covers the lulls between its spells.
+            clock = Panel(job.name, history.end, step, (), np.empty((len(score), 0)))
+            flagged = clock.mask((problem.started_at, problem.ended_at) for problem in find_problems(spells, step))
         yield detection_row(method, np.concatenate(truth), score, flagged, history.layout.step)
 
 
@@ -101,7 +109,7 @@ def _measure_causes(
 ) -> Iterator[Measures]:
     step = history.layout.step
     context = context_steps(step)
-    panel = job.data.panel(history.layout, event.start.floor(step) - context * step, event.end.ceil(step))
+    panel = job.data.panel(history.layout, floor(event.start, step) - context * step, ceil(event.end, step))
     learned = {m: item.detector.culprits(panel, context, len(panel)) for m, item in fitted.items() if m in RANKING}
     ranked = rank_causes(panel, context, len(panel), learned=learned)
     rankings = {method: [(cause.component, cause.metric) for cause in causes] for method, causes in ranked.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,14 +13,21 @@ from cloudrel.detectors import create
 from cloudrel.jobs.reading.data import LOOKBACK
 from cloudrel.jobs.running.planning import EmptyWindow, Planner
 from cloudrel.jobs.service import ServiceJob
-from cloudrel.jobs.training.history import read_history
+from cloudrel.jobs.training.expectation import fit_on, read_long_history
+from cloudrel.jobs.training.history import History, read_history
 from cloudrel.series import Panel
+from cloudrel.series.resample import DAY, ceil, floor
 from cloudrel.settings import ServiceSettings, Settings
 from cloudrel.settings.loading import settings_file
 from cloudrel.settings.service import matches
+from cloudrel.verdict.tuning import tuned_threshold
+from cloudrel.warehouse import incidents
 from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.schema import describe_server
-from cloudrel.wording import count, duration, moment
+from cloudrel.wording import count, duration, moment, names
+
+_MOST_NAMES, _MOST_LINES = 6, 12
+_SEASONS = {"none": "none", "daily": "time of day", "weekend": "time of day and weekends", "weekly": "day of the week"}
 
 
 def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, str]]:
@@ -53,19 +61,41 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
 
 def check_service(job: ServiceJob, end: pd.Timestamp) -> list[tuple[str, str, str]]:
     layout = job.layout_at(end, end)
-    history = layout and read_history(job, layout, end.ceil(layout.step))
+    history = layout and read_history(job, layout, ceil(end, layout.step), afresh=not job.trained_layout(end))
     if not layout or not history or not history.panel.keys:
-        return [("data", "skipped", f"there is no recent data before {moment(end)} UTC")]
-    panel, grid = history.panel, job.data.grid(layout.step, history.start, history.end)
-    filled = np.count_nonzero(~np.isnan(panel.values)) / panel.values.size
+        return [
+            (
+                "data",
+                "skipped",
+                f"there is no recent data before {moment(end)} UTC" if layout else job.data.why_no_step(end),
+            )
+        ]
+    layout, panel = history.layout, history.panel
+    everything = job.data.panel(layout, panel.start, panel.end)
+    grid = job.data.grid(
+        layout.step, max(history.start, floor(end - DAY, layout.step)) if layout.folds else history.start, history.end
+    )
+    filled = np.mean(~np.isnan(everything.values))
     size = f"{count(len(panel.keys), 'series')} every {duration(layout.step)}"
     rows = [("data", "ok", f"{size}, {duration(panel.end - panel.start)} of history, {filled:.0%} complete")]
     if history.end - panel.end > job.settings.lateness:
         rows.append(("data", "warning", f"nothing was reported after {moment(panel.end)} UTC"))
+    rows += _stopped(everything, max(job.data.silence_steps(layout.step), job.settings.lateness // layout.step))
     if unusable := int(grid.unusable.sum()):
         rows.append(("data", "warning", f"{count(unusable, 'NULL, NaN or infinite value')} will count as missing"))
     if history.layout.counters:
         rows.append(("counters", "ok", f"turned into rates: {', '.join(sorted(history.layout.counters))}"))
+    if layout.folds:
+        pods = {key.component for key in grid.keys}
+        workloads = sorted({layout.workload_of(name) for name in pods} - pods)
+        rows.append(
+            (
+                "workloads",
+                "ok",
+                f"pods are watched as {names(workloads, _MOST_NAMES) if workloads else 'their workload'}",
+            )
+        )
+    rows += _expected(job, history)
     if panel.edges and not any({*edge} <= {*panel.components} for edge in panel.edges):
         rows.append(("topology", "warning", "no call joins two components that have data"))
     rows += [(setting, "warning", f"{pattern!r} matches no series") for setting, pattern in _unmatched(job.own, panel)]
@@ -81,12 +111,56 @@ def check_service(job: ServiceJob, end: pd.Timestamp) -> list[tuple[str, str, st
     return rows
 
 
+def _stopped(panel: Panel, fewest_steps: int) -> Iterator[tuple[str, str, str]]:
+    """Series whose last gap is the longest that they have had by far."""
+    since = defaultdict(list)
+    for key, values in zip(panel.keys, panel.values.T, strict=True):
+        gaps = np.diff(np.flatnonzero(~np.isnan(values)), append=len(values)) - 1
+        if len(gaps) and gaps[-1] >= max(fewest_steps, 3 * gaps[:-1].max(initial=0)):
+            since[panel.time_at(len(values) - gaps[-1])].append(str(key))
+    for time in sorted(since)[-_MOST_LINES:]:
+        yield "data", "warning", f"nothing since {moment(time)} UTC from {names(since[time], _MOST_NAMES)}"
+
+
+def _expected(job: ServiceJob, history: History) -> Iterator[tuple[str, str, str]]:
+    """What the stored expectation has found; before there is one, what a run would find."""
+    if stored := job.expectation_at(history.end, history.layout):
+        expectation = stored[0]
+    else:
+        expectation = fit_on(job, *read_long_history(job, history.layout, history.end))[0]
+    habits = dict(zip(map(str, expectation.keys), expectation.habits, strict=True))
+    known = duration(max(habit.steps for habit in habits.values()) * history.layout.step)
+    yield "expectation", "ok", f"{'rests' if stored else 'would rest'} on {known} of history"
+    found: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for name, habit in habits.items():
+        found["kinds", habit.kind.name + ", idle" * habit.kind.idle].append(name)
+        found["seasons", _SEASONS[habit.course.season] + ", growing steadily" * (habit.course.growth > 0)].append(name)
+        for routine in habit.routines:
+            found["routines", str(routine)].append(name)
+    for subject in ("kinds", "seasons", "routines"):
+        lines = [
+            f"{what}: {names(series, _MOST_NAMES)}" for (of, what), series in sorted(found.items()) if of == subject
+        ]
+        more = [f"and {len(lines) - _MOST_LINES:,} more"] if lines[_MOST_LINES:] else []
+        yield from ((subject, "ok", line) for line in [*lines[:_MOST_LINES], *more])
+    judged = [row for row in incidents.with_signatures(job.session, job.name) if row.verdict]
+    strengths = ([row.strength for row in judged if row.verdict == verdict] for verdict in ("confirmed", "dismissed"))
+    if job.own.tune_threshold and (tuned := tuned_threshold(*strengths)):
+        yield (
+            "threshold",
+            "ok",
+            f"raised {tuned:.2f} times by {count(len(judged), 'verdict')}; 'tune_threshold' turns that off",
+        )
+
+
 def _unmatched(own: ServiceSettings, panel: Panel) -> Iterator[tuple[str, str]]:
     metrics = [("", key.metric) for key in panel.keys]  # A metric is a counter in all components or in none.
     for setting, patterns, keys in (
         ("alarm", [own.alarm] if own.alarm else [], panel.keys),
         ("key_series", own.key_series, panel.keys),
         ("direction", [] if isinstance(own.direction, str) else list(own.direction), panel.keys),
+        ("kinds", list(own.kinds), panel.keys),
+        ("min_change", list(own.min_change), panel.keys),
         ("counters", own.counters, metrics),
         ("gauges", own.gauges, metrics),
     ):

@@ -9,13 +9,13 @@ from functools import partial
 
 import pandas as pd
 
-from cloudrel.jobs.reading.data import DAY
 from cloudrel.jobs.running.nightly import run_service
 from cloudrel.jobs.running.planning import Planner, balanced_batches, check_methods, in_utc
 from cloudrel.jobs.running.workers import Task, perform_all
 from cloudrel.jobs.scoring.anticipation import anticipate_service
 from cloudrel.jobs.service import Doing, Outcome, ServiceJob
 from cloudrel.jobs.training.models import retrain_service
+from cloudrel.series.resample import DAY
 from cloudrel.settings import Settings
 from cloudrel.warehouse import feedback, runs, windows
 from cloudrel.warehouse.database import Database

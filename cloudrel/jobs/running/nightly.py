@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from datetime import timedelta
 
 import pandas as pd
 
-from cloudrel.jobs.reading.data import DAY, LOOKBACK
+from cloudrel.jobs.reading.data import LOOKBACK
 from cloudrel.jobs.scoring.window import WindowScoring, data_hashes, memory_hash, skip_window
 from cloudrel.jobs.service import Doing, ServiceJob
 from cloudrel.jobs.training.models import train_missing
+from cloudrel.series.resample import DAY, ceil, floor
+from cloudrel.verdict import EXPECTATION
 from cloudrel.warehouse import models, windows
 from cloudrel.warehouse.database import Row
 from cloudrel.warehouse.windows import FUSED
@@ -29,10 +32,15 @@ def run_service(
     if start is None or (end - start > LOOKBACK and not job.data.extent(start, end)):
         skip_window(job, end, end, {FUSED: f"there is no data in the four weeks before {moment(end)} UTC"})
         return None
-    missed = _fill_gaps(job, start, job.methods(asked)) if fills_gaps else []
-    news = min([start, *missed, *_catch_up(job, start, end, min(missed, default=end))])
+    job.data.memory.keep(start, end)
+    layout = job.trained_layout(start)
+    recheck = job.settings.recheck_for(layout.step) if layout else job.settings.recheck
+    missed = _fill_gaps(job, start, recheck, job.methods(asked)) if fills_gaps else []
+    news = min([start, *missed, *_catch_up(job, start - recheck, start, end, min(missed, default=end))])
     _score_days(job, start, end, job.methods(asked))
     _carry_forward(job, end)
+    if layout := job.trained_layout(end):
+        job.data.memory.prune(layout.step, end)
     return news if news < end else None
 
 
@@ -65,9 +73,9 @@ def _resume_at(job: ServiceJob, end: pd.Timestamp) -> pd.Timestamp | None:
     return split
 
 
-def _fill_gaps(job: ServiceJob, start: pd.Timestamp, methods: list[str]) -> list[pd.Timestamp]:
+def _fill_gaps(job: ServiceJob, start: pd.Timestamp, recheck: timedelta, methods: list[str]) -> list[pd.Timestamp]:
     """Score the recent nights that no run got through, and return their starts. Older ones get a row that says so."""
-    horizon = (start - job.settings.recheck).floor(DAY)
+    horizon = (start - recheck).floor(DAY)
     earlier = windows.extent(job.session, job.name, horizon)
     if earlier and earlier[1] < horizon and job.data.extent(max(earlier[1], horizon - LOOKBACK), horizon):
         skip_window(job, earlier[1], horizon, {FUSED: "no run covered this period; a backfill would"})
@@ -80,12 +88,14 @@ def _fill_gaps(job: ServiceJob, start: pd.Timestamp, methods: list[str]) -> list
     return [first for first, _ in gaps]
 
 
-def _catch_up(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, changed_at: pd.Timestamp) -> list[pd.Timestamp]:
+def _catch_up(
+    job: ServiceJob, since: pd.Timestamp, start: pd.Timestamp, end: pd.Timestamp, changed_at: pd.Timestamp
+) -> list[pd.Timestamp]:
     """Score recent windows again, from the first that is out of date: by late samples, a provisional tail or a failure.
 
     Returns the starts of those whose own samples changed.
     """
-    recent = windows.between(job.session, job.name, start - job.settings.recheck, start)
+    recent = windows.between(job.session, job.name, since, start)
     # The day in which new scoring starts is scored whole anyway.
     recent = [old for old in recent if start >= end or old.window_end <= start.floor(DAY)]
     corrected = []
@@ -123,30 +133,34 @@ def _score_days(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, methods
     day = start.floor(DAY)
     while max(day, start) < end:
         job.begin("score", max(day, start), end)
-        _score_day(job, max(day, start), min(day + DAY, end), methods)
+        reached = _score_day(job, max(day, start), min(day + DAY, end), methods)
         job.data.move_on_to(day)
-        day += DAY
+        day = max(day + DAY, reached.floor(DAY))
 
 
-def _score_day(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, methods: list[str]) -> None:
-    """Score part of a day together with all of it that was scored before, so that hourly runs equal a nightly one."""
+def _score_day(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, methods: list[str]) -> pd.Timestamp:
+    """Score part of a day together with all of it that was scored before, so that hourly runs equal a nightly one.
+
+    Returns where that ended, which is days later if steps are weeks.
+    """
     for old in windows.between(job.session, job.name, start.floor(DAY), start.floor(DAY) + DAY):
         start, end = min(start, pd.Timestamp(old.window_start)), max(end, pd.Timestamp(old.window_end))
     while start < end:
         layout = job.layout_at(start, end)
         if layout is None:
-            skip_window(job, start, end, dict.fromkeys([*methods, FUSED], "there are fewer than two samples"))
-            return
-        start, end = start.floor(layout.step), end.ceil(layout.step)
+            skip_window(job, start, end, dict.fromkeys([*methods, FUSED], job.data.why_no_step(end)))
+            break
+        start, end = floor(start, layout.step), ceil(end, layout.step)
         no_model = train_missing(job, layout, start, methods)
         job.begin("score", start, end)
         layout = job.layout_at(start, end) or layout  # Training has decided which metrics are counters.
         # A model that was trained during the day takes over from there.
         changes = [
-            pd.Timestamp(m.trained_to).ceil(layout.step)
+            ceil(pd.Timestamp(m.trained_to), layout.step)
             for m in models.usable(job.session, job.name)
-            if m.method in methods
+            if m.method in (*methods, EXPECTATION)
         ]
         stop = min([end, *(time for time in changes if time > start)])
         WindowScoring(job, layout, start, stop, methods, no_model).perform()
         start = stop
+    return end

@@ -11,7 +11,8 @@ import pandas as pd
 
 from cloudrel.detectors.registry import check_name
 from cloudrel.errors import InputError
-from cloudrel.jobs.reading.data import DAY, LOOKBACK
+from cloudrel.jobs.reading.data import LOOKBACK
+from cloudrel.series.resample import DAY
 from cloudrel.settings import Settings
 from cloudrel.warehouse import models, samples, windows
 from cloudrel.warehouse.database import Database, Session
@@ -20,7 +21,7 @@ from cloudrel.wording import period, suggestion
 
 MAX_BATCHES = 256  # Airflow maps a task over at most 1,024 items.
 
-_ALWAYS_RUN = {"fused", "kpiroot", "deviation", "propagation"}
+_ALWAYS_RUN = {"fused", "expectation", "kpiroot", "deviation", "propagation"}
 _EARLIEST, _LATEST = pd.Timestamp("1970-01-01", tz="UTC"), pd.Timestamp("2200-01-01", tz="UTC")
 _LONGEST_RUN = 3660 * DAY
 _BATCH_SECONDS = 120.0  # long enough that a task's start-up hardly counts

@@ -77,13 +77,7 @@ class _Worker:
         self.pipe, theirs = Pipe()
         environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))  # for detectors from other packages
-        command = [
-            sys.executable,
-            "-P",
-            "-c",
-            "from cloudrel.jobs.running.workers import serve; serve()",
-            str(theirs.fileno()),
-        ]
+        command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", str(theirs.fileno())]
         # Standard output is for results, so whatever a library prints goes with the logs.
         self.process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=2, pass_fds=[theirs.fileno()], env=environment

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from cloudrel.errors import InputError
+from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
+from cloudrel.series.panel import rearrange
+from cloudrel.series.resample import floor
+from cloudrel.verdict.confirmation import is_accounted_for
 from cloudrel.warehouse import forecasts
 from cloudrel.warehouse.runs import Run
 from cloudrel.wording import duration
 
 if TYPE_CHECKING:
     from cloudrel.detectors.maat import Maat
+    from cloudrel.detectors.maat.outlook import Outlook
 
 _METHOD = "maat"
 _OLDEST_STEPS = 2  # the most steps by which the newest sample may lag
@@ -45,7 +51,7 @@ def _forecast(job: ServiceJob, at: pd.Timestamp) -> str | None:
         return "there is no maat model trained before this time"
     maat = cast("Maat", job.restore(model)[0])
     step = layout.step
-    end = at.floor(step)  # The step that holds `at` is not complete.
+    end = floor(at, step)  # The step that holds `at` is not complete.
     panel = job.data.panel(layout, end - (maat.anticipation_steps() + _OLDEST_STEPS) * step, end)
     lag = len(panel) - 1 - int(np.flatnonzero(panel.reported).max(initial=-1))
     if lag > _OLDEST_STEPS:
@@ -59,6 +65,18 @@ def _forecast(job: ServiceJob, at: pd.Timestamp) -> str | None:
     forecasts.replace(job.session, job.name, at, times, outlook)
     expected_at = max(times[outlook.lead_steps], at)
     is_planned = any(start <= expected_at < stop for start, stop in job.own.maintenance_between(at, expected_at))
-    if outlook.score > outlook.threshold and not is_planned:
+    if outlook.score > outlook.threshold and not is_planned and not _is_accounted_for(job, layout, panel.end, outlook):
         forecasts.warn(job.session, job.name, at, expected_at, max(_STANDS, len(times) * step), outlook)
     return None
+
+
+def _is_accounted_for(job: ServiceJob, layout: Layout, now: pd.Timestamp, outlook: Outlook) -> bool:
+    """Whether the culprit does, and is forecast to do, what was expected: run a nightly job, say."""
+    if not (stored := job.expectation_at(now, layout)):
+        return False
+    expectation, level = stored
+    panel = job.data.panel(layout, now - expectation.context_steps(layout.step) * layout.step, now)
+    forecast = rearrange(outlook.mean, outlook.keys, panel.keys, np.nan)
+    ahead = replace(panel, values=np.vstack([panel.values, forecast]), reach=None)
+    expected = expectation.expect(ahead, job.terms(expectation.keys, layout), level)[0]
+    return is_accounted_for(expected.rearranged(panel.keys, [outlook.culprit]), len(forecast))

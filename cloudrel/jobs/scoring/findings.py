@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from cloudrel.detectors import Scores
 from cloudrel.series import Panel
 from cloudrel.series.panel import runs
-from cloudrel.verdict import Line
-from cloudrel.warehouse.windows import Finding, NearMiss
+from cloudrel.verdict import Line, Verdict
+from cloudrel.warehouse.windows import FUSED, Finding, NearMiss
 
 _MOST_SERIES = 3
 _CLOSE = 0.75  # of the way from the usual score to the threshold
@@ -23,17 +24,28 @@ def most_blamed(blame: np.ndarray) -> list[int]:
     return [int(column) for place, column in enumerate(order) if place == 0 or total[column] > total[order[0]] / 2]
 
 
-def findings(
-    window: Panel, method: str, line: Line, blame: np.ndarray, incidents: np.ndarray, patterns: np.ndarray | None = None
-) -> Iterator[tuple[Finding, int]]:
-    """The method's flagged runs within incidents, each with its most frequent pattern's number, or -1."""
-    for start, stop in runs(line.flagged & incidents):
-        period, peak = (window.time_at(start), window.time_at(stop)), float(line.score[start:stop].max())
-        for column in most_blamed(blame[start:stop]):
-            matched = np.empty(0, int) if patterns is None else patterns[start:stop, column]
-            numbers, counts = np.unique(matched[matched >= 0], return_counts=True)
-            number = int(numbers[counts.argmax()]) if len(numbers) else -1
-            yield Finding(method, *window.keys[column], *period, peak, None), number
+def findings(window: Panel, verdict: Verdict, scores: Mapping[str, Scores]) -> Iterator[tuple[Finding, int]]:
+    """Each spell's leading series, and each method's flagged runs in it with their commonest pattern, or -1."""
+    spells = [spell for spell in verdict.spells if spell.kind == "anomaly"]
+    for spell in spells:
+        span = spell.started_at, spell.ended_at
+        inside, weights = window.mask([span]), np.array([list(spell.series.values())])
+        for place in most_blamed(weights):
+            peak = float(verdict.fused.score[inside].max())
+            yield Finding(FUSED, *list(spell.series)[place], *span, peak, None, spell.began_at), -1
+        others = {
+            key for other in spells if other.started_at < span[1] and other.ended_at > span[0] for key in other.series
+        }
+        own = np.array([key in spell.series or key not in others for key in window.keys])
+        for method, found in scores.items():
+            line = verdict.methods[method]
+            for start, stop in runs(line.flagged & inside):
+                period, peak = (window.time_at(start), window.time_at(stop)), float(line.score[start:stop].max())
+                for column in most_blamed(found.by_series[start:stop] * own):
+                    matched = np.empty(0, int) if found.patterns is None else found.patterns[start:stop, column]
+                    numbers, counts = np.unique(matched[matched >= 0], return_counts=True)
+                    number = int(numbers[counts.argmax()]) if len(numbers) else -1
+                    yield Finding(method, *window.keys[column], *period, peak, None, spell.began_at), number
 
 
 def near_misses(window: Panel, fused: Line, blame: np.ndarray) -> list[NearMiss]:
@@ -42,6 +54,7 @@ def near_misses(window: Panel, fused: Line, blame: np.ndarray) -> list[NearMiss]
     closeness = (fused.score - usual) / np.where(fused.threshold > usual, fused.threshold - usual, np.inf)
     for start, stop in runs(fused.flagged):
         closeness[max(start - _APART_STEPS, 0) : stop + _APART_STEPS] = 0
+    closeness[fused.score >= fused.threshold] = 0  # It was high enough, and accounted for.
     peak = int(closeness.argmax())
     return [
         NearMiss(

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors import Detector, State
+from cloudrel.expectation import Expectation, Level
 from cloudrel.jobs.incidents.grouping import regroup
 from cloudrel.jobs.reading.data import LOOKBACK, ServiceData
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.scoring.findings import findings, near_misses
 from cloudrel.jobs.scoring.judging import LOOKAHEAD_STEPS, Scene
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
+from cloudrel.series import SeriesKey
 from cloudrel.series.grid import digest_of
-from cloudrel.verdict import Evidence, Line
+from cloudrel.series.workloads import furthest_pod
+from cloudrel.verdict import EXPECTATION, Evidence, Line
 from cloudrel.warehouse import models, runs, windows
 from cloudrel.warehouse.database import Row
 from cloudrel.warehouse.runs import Run
@@ -59,11 +62,13 @@ class WindowScoring:
     ) -> None:
         self.job, self.layout, self.start, self.end = job, layout, start, end
         self.began = time.monotonic()
-        self.models: dict[str, Row] = {m: model for m, model in job.models_at(start, layout).items() if m in methods}
+        known = job.models_at(start, layout)
+        self.models: dict[str, Row] = {method: model for method, model in known.items() if method in methods}
+        self.expectation, self.no_expectation = known.get(EXPECTATION), no_model.get(EXPECTATION, "")
         self.runs = {method: self._run(method) for method in methods}
         for method in self.runs.keys() - self.models.keys():
             self.runs[method] = self._run(method)._replace(status="skipped", reason=no_model.get(method, "no model"))
-        versions = {method: model.version for method, model in self.models.items()}
+        versions = {method: model.version for method, model in known.items() if method in (*methods, EXPECTATION)}
         self.memories = windows.memories_at(job.session, job.name, versions, start)
         hashes = data_hashes(job.data, layout.step, start, end)
         self.grid = job.data.grid(layout.step, start, end)
@@ -76,20 +81,23 @@ class WindowScoring:
     def perform(self) -> None:
         if not self.models:
             self._leave_unscored("no method has a model")
+        elif not self.expectation:
+            self._skip_methods("there is no expectation")
+            self._leave_unscored(f"there is no expectation: {self.no_expectation}")
         elif self.window.reported.any():
-            self._score()
+            self._score(*self.job.restore_expectation(self.expectation))
         elif self.job.data.extent(self.start - LOOKBACK, self.start):
             self._score_silence()
         else:
             self._skip_methods()
             self._leave_unscored(f"the service has not reported for {duration(LOOKBACK)}")
 
-    def _score(self) -> None:
+    def _score(self, expectation: Expectation, calibration: State) -> None:
         calibrations: dict[str, State] = {}
         for method, model in self.models.items():
             with self._attempt(method):
                 self.detectors[method], calibrations[method] = self.job.restore(model, self.memories.get(method))
-        scene = Scene.read(self.job.data, self.layout, self.start, self.end, self.detectors.values())
+        scene = Scene.read(self.job, self.layout, (self.start, self.end), expectation, self.detectors.values())
         evidence: dict[str, Evidence] = {}
         for method, detector in self.detectors.items():
             with self._attempt(method):
@@ -101,22 +109,28 @@ class WindowScoring:
         if not evidence:
             self._leave_unscored("every method failed")
             return
-        self._judge(scene, evidence)
+        self._judge(scene, evidence, calibration)
         self._store(list(evidence))
 
-    def _judge(self, scene: Scene, evidence: Mapping[str, Evidence]) -> None:
-        memory = State.from_bytes(self.memories[FUSED]) if FUSED in self.memories else None
-        verdict = scene.judge(evidence, memory, self.job.own)
-        window, rows, incidents = self.window, scene.panel.rows(scene.start, scene.stop), verdict.fused.flagged
-        window.lines = verdict.methods | {FUSED: verdict.fused}
-        window.memories[FUSED] = verdict.memory.to_bytes()
+    def _judge(self, scene: Scene, evidence: Mapping[str, Evidence], calibration: State) -> None:
+        level, memory = (
+            State.from_bytes(self.memories[name]) if name in self.memories else None for name in (EXPECTATION, FUSED)
+        )
+        verdict, after = scene.judge(evidence, calibration, Level.from_state(level) if level else None, memory)
+        window, rows = self.window, scene.window
+        window.lines, window.spells = verdict.methods | {FUSED: verdict.fused}, verdict.spells
+        window.memories |= {FUSED: verdict.memory.to_bytes(), EXPECTATION: after.state().to_bytes()}
         window.near_misses = near_misses(rows, verdict.fused, verdict.by_series)
-        window.findings = [found for found, _ in findings(rows, FUSED, verdict.fused, verdict.by_series, incidents)]
-        for method, item in evidence.items():
-            line, scores = verdict.methods[method], item.scores
-            for found, number in findings(rows, method, line, scores.by_series, incidents, scores.patterns):
-                pattern = models.pattern_id(window.service, window.versions[method], number) if number >= 0 else None
-                window.findings.append(found._replace(pattern_id=pattern))
+        pods = self.job.data.pods(self.layout, self.start, self.end) if self.layout.folds and verdict.spells else None
+        for found, number in findings(rows, verdict, {method: item.scores for method, item in evidence.items()}):
+            if number >= 0:
+                found = found._replace(
+                    pattern_id=models.pattern_id(window.service, window.versions[found.method], number)
+                )
+            if pods:
+                during, key = pods.between(found.started_at, found.ended_at), SeriesKey(found.component, found.metric)
+                found = found._replace(component=furthest_pod(during, key, self.layout.workload_of).component)
+            window.findings.append(found)
 
     def _score_silence(self) -> None:
         """Nothing to score, but the fused rows carry the silence incident."""
@@ -152,14 +166,15 @@ class WindowScoring:
         warnings = []
         if unusable := int(self.grid.unusable.sum()):
             warnings.append(f"treated {count(unusable, 'NULL, NaN or infinite value')} as missing")
-        if new := models.unknown_series(self.job.session, newest, self.grid.keys):
+        keys = {SeriesKey(self.layout.workload_of(component), metric) for component, metric in self.grid.keys}
+        if new := models.unknown_series(self.job.session, newest, list(keys)):
             warnings.append(f"left out {count(len(new), 'new series')} until the next training")
         self.job.outcome.notes += [f"{warning}, {period(self.start, self.end)}" for warning in warnings]
         return "; ".join(warnings)
 
-    def _skip_methods(self) -> None:
+    def _skip_methods(self, reason: str = "the window has no data") -> None:
         for method in self.models:
-            self.runs[method] = self._run(method)._replace(status="skipped", reason="the window has no data")
+            self.runs[method] = self._run(method)._replace(status="skipped", reason=reason)
 
     def _leave_unscored(self, reason: str) -> None:
         """Any rows of an earlier attempt stay."""

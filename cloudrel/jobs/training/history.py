@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -10,13 +12,13 @@ import pandas as pd
 from cloudrel.detectors import Detector, Hints
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
-from cloudrel.series import Panel
+from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.grid import digest_of
 from cloudrel.settings.service import matches
 from cloudrel.warehouse.feedback import judged_spans
 from cloudrel.wording import moment
 
-_GONE_AFTER_DAYS = 2  # A series that ended this long before the others, such as a replaced pod's, is left out.
+_GONE_AFTER, _GONE_AFTER_STEPS = pd.Timedelta(days=2), 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +50,27 @@ class History:
         )
 
 
-def read_history(job: ServiceJob, layout: Layout, end: pd.Timestamp, afresh: bool = False) -> History:
-    """With `afresh`, which metrics are counters is decided again, and earlier models may no longer fit."""
-    start = end - job.own.history_for(layout.step)
-    layout = layout.covering(job.data.grid(layout.step, start, end), job.own, afresh)
+def read_history(
+    job: ServiceJob,
+    layout: Layout,
+    end: pd.Timestamp,
+    afresh: bool = False,
+    length: timedelta | None = None,
+    kept: Collection[SeriesKey] = (),
+) -> History:
+    """With `afresh`, counters and pods are told again, and earlier models may no longer fit.
+
+    Series that have ended are left out, but for those to be `kept`.
+    """
+    step = layout.step
+    start = end - (length or job.own.history_for(step))
+    lately = job.data.grid(step, max(start, end - _gone_after(step) * step), end)
+    if afresh:
+        layout = layout.with_workloads({key.component for key in lately.keys}, job.own)
+    layout = layout.covering(lately if layout.folds else job.data.grid(step, start, end), job.own, afresh)
     panel = job.data.panel(layout, start, end)
     maintenance = panel.mask(job.own.maintenance_between(start, end))
-    panel = _trimmed(_blanked(panel, maintenance))
+    panel = _trimmed(_blanked(panel, maintenance), kept)
     named = [*job.own.key_series, *filter(None, [job.own.alarm])]
     hints = Hints(key_series=tuple(key for key in panel.keys if matches(key, named)))
     confirmed, dismissed = map(panel.mask, judged_spans(job.session, job.name, start, end))
@@ -67,10 +83,15 @@ def _blanked(panel: Panel, steps: np.ndarray) -> Panel:
     return panel.with_values(np.where(steps[:, None], np.nan, panel.values)) if steps.any() else panel
 
 
-def _trimmed(panel: Panel) -> Panel:
+def _gone_after(step: pd.Timedelta) -> int:
+    """A series that ended this many steps before the others is left out."""
+    return max(_GONE_AFTER // step, _GONE_AFTER_STEPS)
+
+
+def _trimmed(panel: Panel, kept: Collection[SeriesKey]) -> Panel:
     reported = np.flatnonzero(panel.reported)
     if not len(reported):
         return panel.rows(0, 0).select([])
     panel = panel.rows(int(reported[0]), int(reported[-1]) + 1)
-    alive = ~np.isnan(panel.values[-_GONE_AFTER_DAYS * panel.steps_per_day :]).all(axis=0)
-    return panel.select([key for key, keep in zip(panel.keys, alive, strict=True) if keep])
+    alive = ~np.isnan(panel.values[-_gone_after(panel.step) :]).all(axis=0)
+    return panel.select([key for key, keep in zip(panel.keys, alive, strict=True) if keep or key in kept])

@@ -12,11 +12,14 @@ import pandas as pd
 from cloudrel.detectors import Detector, State, create
 from cloudrel.detectors.registry import NEURAL
 from cloudrel.errors import CorruptModel, TrainingError
-from cloudrel.jobs.reading.data import DAY
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import INTERRUPTIONS, Doing, ServiceJob, reason_for
+from cloudrel.jobs.training.expectation import settings_hash, train_expectation
 from cloudrel.jobs.training.history import History, read_history
+from cloudrel.series import SeriesKey
 from cloudrel.series.grid import digest_of
+from cloudrel.series.resample import DAY, ceil, floor
+from cloudrel.verdict import EXPECTATION
 from cloudrel.verdict.trial import skill
 from cloudrel.warehouse import models, windows
 from cloudrel.warehouse.database import Row
@@ -50,7 +53,7 @@ def train_missing(job: ServiceJob, layout: Layout, before: pd.Timestamp, methods
     """Give each method a model for the window that starts at `before`. Returns why some still have none."""
     known = job.models_at(before, layout)
     missing = [method for method in methods if method not in known or _outgrown(job, known[method], layout, before)]
-    history = read_history(job, layout, before, afresh=known.keys() <= {*missing}) if missing else None
+    history = read_history(job, layout, before, afresh=known.keys() <= {*missing, EXPECTATION}) if missing else None
     reasons = {}
     for method in missing:
         assert history
@@ -60,7 +63,24 @@ def train_missing(job: ServiceJob, layout: Layout, before: pd.Timestamp, methods
             job.record(run)
         if run.status != "ok":
             reasons[method] = run.reason if run.status == "skipped" else f"training failed: {run.reason}"
+    layout = history.layout if history else layout
+    known = job.models_at(before, layout)
+    if known.keys() & {*methods} and (reason := _why_expect_anew(job, known.get(EXPECTATION), layout, before)):
+        job.record(run := train_expectation(job, layout, before, known.get(EXPECTATION), reason))
+        if run.status != "ok":
+            reasons[EXPECTATION] = run.reason
     return reasons
+
+
+def _why_expect_anew(job: ServiceJob, model: Row | None, layout: Layout, now: pd.Timestamp) -> str | None:
+    if model is None:
+        return "first model"
+    if model.settings != settings_hash(job):
+        return "its settings changed"
+    stored = Layout.from_json(model.layout)
+    if (stored.workloads, stored.patterns) != (layout.workloads, layout.patterns) or _outgrown(job, model, layout, now):
+        return "replaces a model that the service has outgrown"
+    return None
 
 
 def _outgrown(job: ServiceJob, model: Row, layout: Layout, now: pd.Timestamp) -> bool:
@@ -71,24 +91,39 @@ def _outgrown(job: ServiceJob, model: Row, layout: Layout, now: pd.Timestamp) ->
         return True
     # New series count once they have a day of history.
     glance = _GLANCE_STEPS * layout.step
-    day = job.data.grid(layout.step, now - DAY - glance, now)
-    yesterday, lately = (day.between(end - glance, end).keys for end in (now - DAY, now))
-    return 2 * len(set(yesterday).intersection(models.unknown_series(job.session, model, lately))) > len(lately)
+    day = job.data.grid(layout.step, floor(now - DAY, layout.step) - glance, now)
+    spans = [day.between(end - glance, end).keys for end in (floor(now - DAY, layout.step), now)]
+    # Pods that are not known as such never get a day old, so their workloads are looked for again.
+    named = layout
+    if len(set(spans[0]) & set(spans[1])) < len(spans[1]) / 2:
+        named = layout.with_workloads({key.component for key in day.keys}, job.own)
+    yesterday, lately = (
+        {SeriesKey(named.workload_of(component), metric) for component, metric in keys} for keys in spans
+    )
+    return 2 * len(yesterday.intersection(models.unknown_series(job.session, model, list(lately)))) > len(lately)
 
 
 def retrain_service(job: ServiceJob, end: pd.Timestamp, methods: Sequence[str] | None, effort: float) -> None:
     job.wait_for_turn(Doing("train", end, end))
     layout = job.layout_at(end, end)
     if layout is None:
-        job.record(Run("train", FUSED, end, end, "skipped", "there are fewer than two samples to learn from"))
+        job.record(Run("train", FUSED, end, end, "skipped", job.data.why_no_step(end)))
         return
     # The step that holds `end` is left out if it has later samples too.
-    is_cut = job.data.extent(end, end.ceil(layout.step))
-    history = read_history(job, layout, end.floor(layout.step) if is_cut else end.ceil(layout.step), afresh=True)
+    is_cut = job.data.extent(end, ceil(end, layout.step))
+    job.data.memory.keep(end, end)
+    history = read_history(job, layout, (floor if is_cut else ceil)(end, layout.step), afresh=True)
     incumbents = job.models_at(history.end, history.layout)
     for method in job.methods(methods):
         job.begin("train", history.start, end)
         job.record(_train(job, method, history, incumbents.get(method), is_retraining=True, effort=effort))
+    if job.models_at(history.end, history.layout):
+        incumbent = incumbents.get(EXPECTATION)
+        if incumbent and _is_corrupt(job, incumbent, history.end):
+            models.reject(job.session, incumbent, "it cannot be read")
+            incumbent = None
+        reason = "accepted: it rests on newer history" if incumbent else "first model"
+        job.record(train_expectation(job, history.layout, history.end, incumbent, reason))
 
 
 def _train(
@@ -132,7 +167,7 @@ def _restored(job: ServiceJob, model: Row, at: pd.Timestamp) -> Detector:
 
 def _is_corrupt(job: ServiceJob, model: Row, at: pd.Timestamp) -> bool:
     try:
-        _restored(job, model, at)
+        job.restore_expectation(model) if model.method == EXPECTATION else _restored(job, model, at)
     except CorruptModel:
         return True
     return False

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from cloudrel.causes import MOVED, context_steps, expected_range, measure_changes
-from cloudrel.causes.baseline import mean, median
 from cloudrel.errors import InputError
 from cloudrel.series import SeriesKey
+from cloudrel.series.arrays import mean, median
 
 LOAD = SeriesKey("", "load")
 
@@ -116,7 +116,7 @@ def test_the_expected_range_follows_the_day_and_ignores_the_window(make_panel):
 
 
 def test_the_expected_range_follows_a_weekend_but_not_an_outage(make_panel):
-    start = 7 * 288 + 144
+    start = 7 * 288 + 216
 
     def centre(today):
         values = daily(8)

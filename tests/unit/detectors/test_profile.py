@@ -6,11 +6,11 @@ import pytest
 
 from cloudrel.demo.fleet import fault, simulate_service
 from cloudrel.detectors import Options, State, create, restore
-from cloudrel.detectors.profile import clock, neighbours, windows
+from cloudrel.detectors.profile import clock, neighbours
 from cloudrel.detectors.profile.yardstick import Yardstick
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS
 from cloudrel.errors import InputError, TrainingError
-from cloudrel.series import Panel, SeriesKey
+from cloudrel.series import Panel, SeriesKey, arrays
 
 START, STEP, DAY = pd.Timestamp("2026-01-05", tz="UTC"), pd.Timedelta(minutes=5), 288
 SPLIT = 14 * DAY
@@ -155,10 +155,10 @@ def test_the_same_time_follows_the_local_clock():
 def test_window_statistics_match_numpy_and_pandas():
     values = with_gaps((40, 6))
     for share in (0, 0.5, 0.995):
-        assert windows.quantile(values, share) == pytest.approx(np.nanquantile(values, share, axis=0), abs=1e-5)
-    assert windows.mean(values) == pytest.approx(np.nanmean(values, axis=0), abs=1e-5)
+        assert arrays.quantile(values, share) == pytest.approx(np.nanquantile(values, share, axis=0), abs=1e-5)
+    assert arrays.mean(values) == pytest.approx(np.nanmean(values, axis=0), abs=1e-5)
     rolling = pd.DataFrame(values).rolling(7, center=True, min_periods=1).mean().to_numpy()
-    assert windows.moving_mean(values, 3) == pytest.approx(rolling, abs=1e-5)
+    assert arrays.moving_mean(values, 3) == pytest.approx(rolling, abs=1e-5)
 
 
 def test_window_distances_match_a_loop():

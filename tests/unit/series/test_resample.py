@@ -73,7 +73,8 @@ def test_a_grid_is_the_same_however_it_was_read(seed):
         found = {key: Samples(at - first, np.sin(at), np.ones(len(at))) for key, at in inside.items() if len(at)}
         return Grid.of("shop", T0 + first * MINUTE, T0 + last * MINUTE, MINUTE, found)
 
-    pieced, direct = read(0, 12).followed_by(read(12, 30)).between(T0 + 5 * MINUTE, T0 + 20 * MINUTE), read(5, 20)
+    pieced = Grid.joined("shop", [read(0, 12), read(12, 30)]).between(T0 + 5 * MINUTE, T0 + 20 * MINUTE)
+    direct = read(5, 20)
     assert pieced.digest() == direct.digest() != read(5, 21).digest()
     for part in ("keys", "values", "phases", "unusable"):
         np.testing.assert_array_equal(getattr(pieced, part), getattr(direct, part))

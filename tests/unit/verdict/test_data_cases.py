@@ -1,17 +1,17 @@
-"""Metrics as they really are, through Profile and judge, night by night. All data here is simulated."""
+"""Metrics as they really are, through the expectation, Profile and judge, night by night. All data here is simulated."""
 
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from cloudrel.demo.fleet import fault, simulate_fleet, simulate_service
-from cloudrel.detectors import create
+from cloudrel.expectation import Terms
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import runs
-from cloudrel.verdict import LOOKAHEAD_STEPS, Evidence, judge
+from tests.nights import problems
 
 MONDAY = pd.Timestamp("2026-03-09", tz="UTC")
 STEP, DAY, HOUR = pd.Timedelta(minutes=5), 288, 12
@@ -30,20 +30,10 @@ def service(series=4, days=18, seed=0, timezone="UTC", weekend=1.0, holidays=fro
 
 
 def nightly(panel, history=None):
-    """The fused flags of every night after the history."""
+    """For each step after the history, whether it is inside an anomaly."""
     history = history or panel.rows(0, SPLIT)
-    detector = create("profile")
-    reference = detector.fit(history)
-    flags, memory = [], None
-    for start in range(len(history), len(panel), panel.steps_per_day):
-        stop = min(start + panel.steps_per_day, len(panel))
-        seen = panel.rows(0, stop + 2 * LOOKAHEAD_STEPS)
-        evidence = Evidence(detector.score(seen, start), reference, history.end, None)
-        verdict = judge({"profile": evidence}, seen, start, stop, memory)
-        assert np.isfinite([verdict.fused.score, verdict.fused.threshold]).all()
-        flags.append(verdict.fused.flagged)
-        memory = verdict.memory
-    return np.concatenate(flags)
+    found = [each for each in problems(panel, history) if each.kind == "anomaly"]
+    return panel.mask((each.started_at, each.ended_at) for each in found)[len(history) :]
 
 
 def incidents(panel, history=None):
@@ -173,10 +163,11 @@ def test_a_lasting_new_level_is_one_incident_and_later_faults_are_caught(series,
     moved[:] = moved * factor + offset
     later_fault = 3 * DAY + 200
     panel.values[SPLIT + later_fault : SPLIT + later_fault + HOUR, -1] += 60 * (factor if series == 1 else 1)
-    (began, ended), *later = incidents(panel)
-    assert began == pytest.approx(130, abs=4)
-    assert ended < began + DAY + 4 * HOUR
-    assert later == about((later_fault, later_fault + HOUR))
+    found = problems(panel, panel.rows(0, SPLIT), Terms(new_level_after=timedelta(days=2)))
+    (began, ended), *later = ((panel.index_of(each.started_at), panel.index_of(each.ended_at)) for each in found)
+    assert began == pytest.approx(SPLIT + 130, abs=4)
+    assert ended < began + 2 * DAY + 4 * HOUR
+    assert later == about((SPLIT + later_fault, SPLIT + later_fault + HOUR))
 
 
 @pytest.mark.parametrize(("start", "stop"), [(DAY - 30, DAY + 30), (DAY - 1, DAY + 20), (DAY - 20, DAY + 1)])

@@ -7,9 +7,12 @@ import pandas as pd
 import pytest
 
 from cloudrel.detectors import Scores, State
+from cloudrel.expectation import Expected
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import runs
-from cloudrel.verdict import LOOKAHEAD_STEPS, Evidence, judge
+from cloudrel.verdict import EXPECTATION, LOOKAHEAD_STEPS, Evidence
+from cloudrel.verdict import judge as verdict_of
+from cloudrel.verdict.grouping import find_problems
 
 START, STEP, DAY = pd.Timestamp("2026-01-05", tz="UTC"), pd.Timedelta(minutes=5), 288
 SPLIT, END = 14 * DAY, 20 * DAY
@@ -28,19 +31,46 @@ def calm(methods=METHODS):
     return {name: 10 + ((shared + random.normal(size=END)) / np.sqrt(2)).clip(-3, 3) for name in methods}
 
 
+def expectation(surprise=5.0, **cells):
+    """One by which every series is off at every step, so that it bears out whatever the detectors say."""
+    nothing = Expected.of_nothing((END, len(KEYS)))
+    return replace(nothing, surprise=np.full((END, len(KEYS)), surprise), **cells)
+
+
+def got_used_to_it(start, has_fault=False):
+    """Surprised by a change for half a day, and perhaps by a fault on the fifth; otherwise as much as noise can be."""
+    surprise, certainty = np.full((END, len(KEYS)), 3.0), np.zeros((END, len(KEYS)))
+    surprise[SPLIT + start : SPLIT + start + DAY // 2] = 20
+    if has_fault:
+        fault = slice(SPLIT + 4 * DAY + 120, SPLIT + 4 * DAY + 130)
+        surprise[fault], certainty[fault] = 20, 1.5
+    return replace(
+        expectation(certainty=certainty), surprise=surprise, excused=np.arange(END)[:, None] > [SPLIT + DAY // 2] * 3
+    )
+
+
 def evidence_for(totals, start, stop, step=STEP):
+    """The expectation's own score is the methods' middle one, so that it adds no opinion."""
     rows = slice(start, stop + LOOKAHEAD_STEPS)
+    middle = np.median(
+        [(each - each[:SPLIT].mean()) / each[:SPLIT].std().clip(1e-9) for each in totals.values()], axis=0
+    )
     return {
         name: Evidence(Scores(total[rows], np.ones((END, len(KEYS)))[rows]), total[:SPLIT], START + SPLIT * step, None)
-        for name, total in totals.items()
+        for name, total in (totals | {EXPECTATION: middle}).items()
     }
 
 
-def verdicts(totals, size=DAY, data=None, sensitivity=1.0):
-    memory = None
+def judge(evidence, *rest):
+    return verdict_of(evidence, expectation(), *rest)
+
+
+def verdicts(totals, size=DAY, data=None, sensitivity=1.0, expected=None):
+    memory, expected = None, expected or expectation()
     for start in range(SPLIT, END, size):
         stop = min(start + size, END)
-        verdict = judge(evidence_for(totals, start, stop), data or panel(), start, stop, memory, sensitivity)
+        evidence = evidence_for(totals, start, stop)
+        verdict = verdict_of(evidence, expected, data or panel(), start, stop, memory, sensitivity)
         memory = State.from_bytes(verdict.memory.to_bytes())
         yield verdict
 
@@ -50,7 +80,8 @@ def fused(totals, part, **options):
 
 
 def incidents(totals, **options):
-    return runs(fused(totals, "flagged", **options))
+    found = find_problems([spell for verdict in verdicts(totals, **options) for spell in verdict.spells], STEP)
+    return runs(panel().mask((each.started_at, each.ended_at) for each in found)[SPLIT:])
 
 
 def raised(totals, start, stop, size, methods=METHODS):
@@ -94,7 +125,9 @@ def test_methods_that_no_longer_fit_give_one_incident_and_hide_no_later_fault(on
     by_day = np.clip(2 * np.sin(2 * np.pi * (np.arange(END) - 50) / DAY), 0, 1)
     for name in METHODS[1:]:
         totals[name][SPLIT + 100 :] += 100 * (by_day[SPLIT + 100 :] if only_by_day else 1)
-    (began, ended), *later = incidents(raised(totals, 4 * DAY + 120, 4 * DAY + 130, 12))
+    (began, ended), *later = incidents(
+        raised(totals, 4 * DAY + 120, 4 * DAY + 130, 12), expected=got_used_to_it(100, has_fault=True)
+    )
     assert began == 100
     assert ended < began + 1.2 * DAY
     assert later == [(4 * DAY + 120, 4 * DAY + 130)]
@@ -105,7 +138,7 @@ def test_a_lone_method_that_stays_high_gives_one_incident_that_ends(only_by_day)
     totals = calm(["isolate"])
     by_day = np.clip(2 * np.sin(2 * np.pi * (np.arange(END) - 50) / DAY), 0, 1)
     totals["isolate"][SPLIT + 40 :] += 50 * (by_day[SPLIT + 40 :] if only_by_day else 1)
-    ((began, ended),) = incidents(totals)
+    ((began, ended),) = incidents(totals, expected=got_used_to_it(40))
     assert ended < began + 1.2 * DAY
 
 
@@ -188,12 +221,20 @@ def test_higher_sensitivity_gives_more_incidents():
     assert low < usual < high
 
 
-@pytest.mark.parametrize("start", [400, 2 * DAY + 2])
-def test_a_peak_just_below_the_threshold_counts_only_out_of_calm(start):
-    totals = calm(["profile"])
-    ordinary = next(verdicts(totals)).methods["profile"].threshold.min()
-    totals["profile"][SPLIT + start - 70 : SPLIT + start] = 10
-    totals["profile"][SPLIT + start] = 10 + 0.95 * (ordinary - 10)
-    assert incidents(totals) == [(start, start + 1)]
-    totals["profile"][SPLIT + start - 50] = 10 + 0.6 * (ordinary - 10)
-    assert incidents(totals) == []
+def test_what_the_expectation_does_not_bear_out_is_no_incident_and_its_threshold_says_so():
+    totals, options = raised(calm(), 400, 420, 15), {"expected": expectation(1.0)}
+    assert incidents(totals, **options) == []
+    assert (fused(totals, "score", **options) <= fused(totals, "threshold", **options)).all()
+
+
+@pytest.mark.parametrize(("surprise", "found"), [(4.0, []), (9.0, [(400, 420)])])
+def test_beside_an_excuse_it_takes_a_greater_surprise(surprise, found):
+    excused = np.zeros((END, len(KEYS)), bool)
+    excused[SPLIT + 400 : SPLIT + 420] = True
+    assert incidents(raised(calm(), 400, 420, 15), expected=expectation(surprise, excused=excused)) == found
+
+
+def test_what_is_certain_needs_no_detector_and_lasts_while_it_is_far():
+    certainty, far = np.zeros((END, len(KEYS))), np.zeros((END, len(KEYS)), bool)
+    certainty[SPLIT + 100, 1], far[SPLIT + 100 : SPLIT + 900, 1], far[SPLIT + 1200 :, 2] = 1.5, True, True
+    assert incidents(calm(), expected=expectation(certainty=certainty, far=far)) == [(100, 900)]

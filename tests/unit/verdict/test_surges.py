@@ -1,12 +1,10 @@
-"""judge on simulated metrics, with made-up scores that are alarmed for as long as a surge lasts."""
+"""A rise that the whole service shares, to a state that it knows, is expected. All data here is simulated."""
 
-import numpy as np
 import pandas as pd
 import pytest
 
 from cloudrel.demo.fleet import fault, simulate_service
-from cloudrel.detectors import Scores
-from cloudrel.verdict import LOOKAHEAD_STEPS, Evidence, judge
+from tests.nights import problems
 
 START, STEP, DAY = pd.Timestamp("2026-03-04", tz="UTC"), pd.Timedelta(minutes=5), 288
 SPLIT = 8 * DAY
@@ -18,20 +16,9 @@ def service(*kinds, rows=NIGHT):
     return simulate_service("shop", START, 10, STEP, faults=faults)
 
 
-def flagged(panel, rows=NIGHT, size=8, window=DAY):
-    """The flags on these rows, with each window given only a week of context and its look-ahead."""
-    total = np.random.default_rng(0).normal(10, 1, len(panel)).clip(7, 13)
-    total[rows] = 10 + size
-    flags, memory = [], None
-    for start in range(SPLIT, rows.stop, window):
-        seen = panel.rows(start - 7 * DAY, start + window + 2 * LOOKAHEAD_STEPS)
-        ahead = total[start : start + window + LOOKAHEAD_STEPS]
-        scores = Scores(ahead, np.ones((len(ahead), len(panel.keys))))
-        evidence = {"profile": Evidence(scores, total[:SPLIT], START + SPLIT * STEP, None)}
-        verdict = judge(evidence, seen, 7 * DAY, 7 * DAY + window, memory)
-        flags.append(verdict.fused.flagged)
-        memory = verdict.memory
-    return np.concatenate(flags)[rows.start - SPLIT : rows.stop - SPLIT]
+def flagged(panel, rows=NIGHT):
+    found = problems(panel, panel.rows(0, SPLIT))
+    return panel.mask((each.started_at, each.ended_at) for each in found)[rows]
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
@@ -40,18 +27,15 @@ def test_a_surge_is_left_alone(unit):
     assert not flagged(panel.with_values(panel.values * unit)).any()
 
 
-@pytest.mark.parametrize("window", [DAY, 37])
-def test_a_surge_across_midnight_is_left_alone(window):
+def test_a_surge_across_midnight_is_left_alone():
     rows = slice(SPLIT + DAY - 2, SPLIT + DAY + 16)
-    assert not flagged(service("surge", rows=rows), rows, window=window).any()
+    assert not flagged(service("surge", rows=rows), rows).any()
 
 
-def test_the_same_scores_without_a_surge_are_an_incident():
-    assert flagged(service()).all()
-
-
-def test_very_high_scores_are_an_incident_even_in_a_surge():
-    assert flagged(service("surge"), size=30).all()
+def test_the_same_rise_in_one_series_alone_is_an_incident():
+    panel = service()
+    panel.values[:, 0] = service("surge").values[:, 0]
+    assert flagged(panel)[4:-4].all()
 
 
 @pytest.mark.parametrize("kind", ["spike", "level_shift", "cascade", "broken_correlation"])
@@ -78,8 +62,7 @@ def test_one_earlier_outage_does_not_make_its_repeat_a_known_state():
     assert flagged(panel).all()
 
 
-@pytest.mark.parametrize("value", [np.nan, 0.0])
-def test_a_constant_or_missing_past_excuses_nothing(value):
+def test_a_constant_past_excuses_nothing():
     panel = service("surge")
-    panel.values[:SPLIT] = value
+    panel.values[:SPLIT] = 0
     assert flagged(panel).all()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+_PARTS, _PART_STEPS = 7, 20
+
 
 def take(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The values in these rows, which may be an array of any shape. NaN for a row that does not exist."""
@@ -13,11 +15,17 @@ def take(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def quantile(values: np.ndarray, share: float) -> np.ndarray:
-    """Along the first axis, as `np.nanquantile` gives it."""
-    ordered = np.sort(values, axis=0)
+    """Along the first axis, as `np.nanquantile` gives it, but several times faster."""
+    if not len(values):
+        return np.full(values.shape[1:], np.nan)
+    ordered = np.sort(values, axis=0)  # NaN sorts last
     position = np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True) - 1, 0) * share
     below, above = (np.take_along_axis(ordered, side(position).astype(int), axis=0) for side in (np.floor, np.ceil))
     return (below + (above - below) * (position % 1).astype(values.dtype))[0]
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    return quantile(values, 0.5)
 
 
 def mean(values: np.ndarray) -> np.ndarray:
@@ -25,6 +33,10 @@ def mean(values: np.ndarray) -> np.ndarray:
     present = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
         return np.where(present, values, 0).sum(axis=0) / present.sum(axis=0, dtype=values.dtype)
+
+
+def root_mean_square(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(mean(values**2))
 
 
 def moving_mean(values: np.ndarray, reach: int) -> np.ndarray:
@@ -38,3 +50,22 @@ def moving_mean(values: np.ndarray, reach: int) -> np.ndarray:
             result[:-shift] += part[shift:]
     with np.errstate(invalid="ignore"):
         return total / count
+
+
+def blocks(values: np.ndarray, length: int) -> np.ndarray:
+    """Row within the block, by block, by series. The last block ends with the last row."""
+    return values[len(values) % length :].reshape(len(values) // length, length, *values.shape[1:]).swapaxes(0, 1)
+
+
+def around(values: np.ndarray, before: int, after: int) -> np.ndarray:
+    """Offsets by steps: the values from `before` steps earlier to `after` steps later. Zero past the ends."""
+    padded = np.pad(values, [(before, after)] + [(0, 0)] * (values.ndim - 1))
+    return np.moveaxis(np.lib.stride_tricks.sliding_window_view(padded, len(values), axis=0), -1, 1)
+
+
+def typical_spread(residuals: np.ndarray) -> np.ndarray:
+    """The root mean square in a typical part of the rows: a daily spike counts, one old outage does not."""
+    parts = np.array_split(residuals, min(max(len(residuals) // _PART_STEPS, 1), _PARTS))
+    by_part = np.array([root_mean_square(part) for part in parts])
+    typical = median(by_part)
+    return np.nan_to_num(np.where(typical > 0, typical, root_mean_square(by_part)))

@@ -1,0 +1,84 @@
+"""Simulated services that are healthy and far from plain: jobs, counts, shares, weekends and growth."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Mapping
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.series import Panel, SeriesKey
+
+_HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
+_NONE = pd.Timedelta(0)
+
+
+class Life:
+    """A clock, and the parts from which a service's series are made."""
+
+    def __init__(
+        self,
+        start: pd.Timestamp,
+        end: pd.Timestamp,
+        step: pd.Timedelta,
+        random: np.random.Generator,
+        weekend: float = 1.0,
+        holidays: frozenset[date] = frozenset(),
+    ) -> None:
+        self.step, self.random, self.holidays = step, random, holidays
+        self.times = pd.date_range(start.floor(step), end, freq=step, inclusive="left")
+        self.age = np.asarray((self.times - start) / _DAY)
+        hours = np.asarray((self.times - self.times.normalize()) / _HOUR)
+        self.daylight = np.sin(np.pi * (hours - 3) / 24) ** 2  # 0 at three in the morning
+        is_off = (self.times.day_of_week >= 5) | np.isin(self.times.date, np.array(list(holidays)))
+        self.week = np.where(is_off, weekend, 1.0)
+
+    def noisy(self, level: np.ndarray | float, share: float) -> np.ndarray:
+        return level * np.exp(share * self.random.standard_normal(len(self.times)))
+
+    def during(self, start: pd.Timestamp, length: pd.Timedelta) -> np.ndarray:
+        return np.asarray((self.times >= start) & (self.times < start + length))
+
+    def job(
+        self, at: pd.Timedelta, length: pd.Timedelta, wander: pd.Timedelta = _NONE, weekdays: Iterable[int] = range(7)
+    ) -> np.ndarray:
+        """Whether it is running. Each day's run starts up to `wander` later than `at`."""
+        days = pd.date_range(self.times[0].normalize() - _DAY, self.times[-1])
+        starts = [day + at + wander * self.random.random() for day in days[days.day_of_week.isin(weekdays)]]
+        return np.any([self.during(start, max(length, self.step)) for start in starts], axis=0)
+
+    def web(self) -> dict[str, np.ndarray]:
+        load = (0.25 + 0.75 * self.daylight) * self.week
+        return {
+            "requests": self.noisy(600 * load, 0.05),
+            "latency_ms": self.noisy(40 + 25 * load**2, 0.05),
+            "cpu_percent": self.noisy(8 + 40 * load, 0.04),
+        }
+
+    def panel(self, service: str, series: Mapping[str, np.ndarray]) -> Panel:
+        keys, values = tuple(SeriesKey("", name) for name in series), np.column_stack(list(series.values()))
+        return Panel(service, self.times[0], self.step, keys, values.astype(float), holidays=self.holidays)
+
+
+def healthy_service(name: str, start: pd.Timestamp, end: pd.Timestamp, seed: int = 0) -> Panel:
+    """Its name and the seed decide its step and which traits it has."""
+    random = np.random.default_rng([seed, zlib.crc32(name.encode())])
+    step = pd.Timedelta(minutes=int(random.choice([5, 10, 15, 60])))
+    life = Life(start, end, step, random, weekend=float(random.choice([1.0, 0.7, 0.35])))
+    series = life.web()
+    series["requests"] *= random.choice([1.0, 1.01]) ** life.age
+    if random.random() < 0.7:
+        weekdays = (range(7), range(7), range(5), [6])[random.integers(4)]
+        wander = random.choice([0, 0.5, 3 if len(weekdays) > 1 else 1]) * _HOUR
+        running = life.job(random.uniform(0, 24) * _HOUR, random.uniform(0.3, 2) * _HOUR, wander, weekdays)
+        series["cpu_percent"] += 30 * running
+        series["written_mb"] = life.noisy(random.choice([0, 4]) + 100 * running, 0.1)
+    traits = {
+        "errors": random.poisson(10 ** random.uniform(-1, 2.5) * (step / _DAY), len(life.times)),
+        "orders": random.poisson(10 ** random.uniform(0.5, 3) * (0.03 + life.daylight**2) * life.week),
+        "success_ratio": 1 - life.noisy(10 ** random.uniform(-4, -2.5), 0.25),
+        "stored_rows": (4e6 + 2e4 * life.age + random.normal(0, 500, len(life.times))).round(),
+    }
+    return life.panel(name, series | {metric: values for metric, values in traits.items() if random.random() < 0.5})

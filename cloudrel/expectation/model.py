@@ -1,0 +1,280 @@
+"""A service's fitted expectation, and what it makes of new values."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.expectation.calendar import SUNDAY, Calendar
+from cloudrel.expectation.expected import OUT_OF_RANGE, Expected
+from cloudrel.expectation.habit import Habit
+from cloudrel.expectation.kinds import Kind
+from cloudrel.expectation.level import RING, Followed, Level, Restraint
+from cloudrel.expectation.load import days_off, surges
+from cloudrel.expectation.routines import allow, busy
+from cloudrel.expectation.surprise import JITTER, LASTING, STEP, SUDDEN, count_surprise, views
+from cloudrel.expectation.terms import Terms
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.arrays import around, median
+from cloudrel.series.resample import DAY
+from cloudrel.series.state import State, prefixed
+
+TIMES_OF_DAY = 48
+
+_CONTEXT_STEPS, _MOST_CONTEXT_STEPS = 80, 8640
+_FAR, _TOO_FAR_TO_LEARN = 6.0, 8.0  # in spreads
+_DRIFTED = 3.0  # in units of noise, beyond all that was expected in history
+_LARGE = 1.4  # A change is large if it multiplies or divides the size by this much.
+_MISSED_RUN = 20.0  # the surprise of a routine's absence from a series that is otherwise idle
+_OWN_STEP = 4.0  # The steps around one raise its surprise by at most this factor, which keeps edges sharp.
+_KNEE = 8.0  # Above this, a surprise counts on a log scale, so that several series outweigh a single wild one.
+_LARGEST = 1e4
+_QUIET = 4.0  # A series whose smallest change is this many spreads makes changes that only detectors care about.
+_FEWEST_BLOCKS = 4  # before a level is new, however long the step
+
+
+@dataclass(eq=False)
+class Scales:
+    """What ordinary residuals are like. The last axis is the series."""
+
+    error: np.ndarray  # in steadied units, as it was
+    noise: np.ndarray  # the same without the tails, and with a floor
+    known: np.ndarray  # the lowest and the highest that was expected in history
+    scatter: np.ndarray  # the level's, above which the noise is taken to have grown
+    by_time: np.ndarray  # how much noisier each half hour of the day is
+    blip: np.ndarray  # the most surprise that one step of an idle series can be, in this crowd
+    middles: np.ndarray  # of each view
+    tails: np.ndarray  # views by above and below
+    certain: np.ndarray  # the surprise that needs no confirmation
+    totals: np.ndarray  # for each view that the score adds up: its median and its unit
+
+
+class Residuals(NamedTuple):
+    standard: np.ndarray
+    edges: tuple[np.ndarray, np.ndarray]  # of what needs no explanation at all
+    centre: np.ndarray
+    spread: np.ndarray
+    smallest: np.ndarray
+    matters: np.ndarray
+    large: np.ndarray
+    excused: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    keys: tuple[SeriesKey, ...]
+    habits: tuple[Habit, ...]
+    block: int  # the steps after which the level learns
+    knows_a_day: bool  # If not, any plateau may be what this time of day is like, and is soon taken for the level.
+    level: Level  # at the end of the history
+    scales: Scales
+    closed: np.ndarray  # for each hour of the week, whether the service usually reports nothing
+
+    @cached_property
+    def kind(self) -> Kind:
+        return Kind.stacked([habit.kind for habit in self.habits])
+
+    def context_steps(self, step: pd.Timedelta) -> int:
+        """A routine or a holiday may have begun a day before."""
+        return min(DAY // step, _MOST_CONTEXT_STEPS) + max(_CONTEXT_STEPS, self.block)
+
+    def usually_silent(self, clock: Panel) -> np.ndarray:
+        """A service that rests on Sundays may do so on a holiday too."""
+        calendar = Calendar.of(clock)
+        hours = calendar.hours_of_week
+        return self.closed[hours] | (calendar.on_holiday & self.closed[24 * SUNDAY + hours % 24])
+
+    def expect(
+        self,
+        panel: Panel,
+        terms: Terms | None = None,
+        level: Level | None = None,
+        stop: int | None = None,
+        frozen_from: int | None = None,
+    ) -> tuple[Expected, Level]:
+        """For all of the panel's rows and series, and the level as it is before row `stop`.
+
+        `level` is where an earlier call left off. From the row `frozen_from` on, all is measured against what held
+        before it: nothing is learned, and a surge counts as the change that it is.
+        """
+        terms, level, known = terms or Terms(), level or self.level, panel.select(self.keys)
+        calendar = Calendar.of(known)
+        course = np.column_stack([habit.course.at(calendar) for habit in self.habits])
+        offsets = self.kind.steadied(known.values) - course
+        courses, noise = [habit.course for habit in self.habits], self.scales.noise
+        holiday = days_off(offsets - level.middle, noise, courses, calendar)
+        learnable = np.where(holiday == 0, offsets, np.nan)
+        for column, habit in enumerate(self.habits):
+            learnable[busy(habit.routines, calendar, self.block * calendar.step / 2), column] = np.nan
+        if frozen_from is not None:
+            learnable[frozen_from:] = np.nan
+        restraint = self._restraint(known, terms, median(course))
+        followed, level = level.follow(learnable, known.first_step, self.block, stop or len(known), restraint)
+        surge = (
+            surges(offsets - followed.level, noise, courses, calendar)
+            if frozen_from is None
+            else np.zeros(course.shape)
+        )
+        residuals = self.residuals(
+            known, calendar, course, followed, terms, np.where(holiday, holiday, surge), surge != 0
+        )
+        return self.judge(residuals).rearranged(self.keys, panel.keys), level
+
+    def _restraint(self, panel: Panel, terms: Terms, course: np.ndarray) -> Restraint:
+        above, below = _TOO_FAR_TO_LEARN * self.scales.noise * self.scales.tails[STEP]
+
+        def is_far(offset: np.ndarray, level: np.ndarray) -> np.ndarray:
+            far = (offset - level > above) | (level - offset > below)
+            if not far.any():
+                return far
+            return far & self._is_large(self.kind.restored(course + offset), self.kind.restored(course + level))
+
+        block, columns = self.block * panel.step, {key: column for column, key in enumerate(self.keys)}
+        accepted = [(time.value // block.value, columns[key]) for key, time in terms.accepted if key in columns]
+        patience = max(terms.new_level_after // block, _FEWEST_BLOCKS) if self.knows_a_day else RING // 2 + 1
+        return Restraint(is_far, patience, accepted)
+
+    def _is_large(self, values: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        sizes = np.minimum(np.abs(values - self.kind.origin), np.abs(expected - self.kind.origin))
+        return np.abs(values - expected) > (_LARGE - 1) * sizes
+
+    def residuals(
+        self,
+        panel: Panel,
+        calendar: Calendar,
+        course: np.ndarray,
+        followed: Followed,
+        terms: Terms,
+        load: np.ndarray,
+        surging: np.ndarray | bool = False,
+    ) -> Residuals:
+        """How far each value is outside what its course, the `load` and its routines allow, in units of noise."""
+        kind, scales, values = self.kind, self.scales, panel.values
+        expected, former = kind.restored(course + followed.level), kind.restored(course + followed.former)
+        level = np.where(np.abs(values - former) < np.abs(values - expected), followed.former, followed.level)
+        expected, other = kind.restored(course + level), kind.restored(course + level + load)
+        low, high, missed = np.minimum(expected, other), np.maximum(expected, other), np.zeros(values.shape, bool)
+        # Detectors know neither of other loads, nor that the level has moved on since they were trained.
+        excused = surging | (np.abs(course + level - np.clip(course + level, *scales.known)) > _DRIFTED * scales.noise)
+        for column, habit in enumerate(self.habits):
+            if habit.routines:
+                below, above, missed[:, column] = allow(habit.routines, (values - expected)[:, column], calendar)
+                low[:, column] += below
+                high[:, column] += above
+                excused[:, column] |= below < above
+        if panel.reach is not None:  # A workload is as far off as its furthest pod.
+            lowest, highest = np.moveaxis(values[:, :, None] + panel.reach, 2, 0)
+            values = np.where(highest - high > low - lowest, highest, lowest)
+        centre = np.where(np.isnan(values), expected, np.clip(values, low, high))
+        excess = values - centre
+        spread = (
+            kind.gain(np.where(missed, expected, centre))
+            * scales.noise
+            * np.maximum(followed.scatter / scales.scatter, 1)
+        )
+        spread *= scales.by_time[calendar.slots * TIMES_OF_DAY // calendar.slots_per_day]
+
+        size, rates = np.abs(excess) / spread, np.array([habit.rate for habit in self.habits])
+        event = np.where(kind.event > 0, kind.event, 1)
+        counted = count_surprise(values / event, np.maximum(centre / event, rates))
+        size = np.where(kind.event > 0, np.minimum(size, counted), size)
+        blips = np.minimum(count_surprise(np.maximum(np.abs(excess) / event, 1), rates), scales.blip)
+        size = np.where(
+            kind.idle, np.where(missed, _MISSED_RUN, blips) * (np.abs(excess) > 1e-9 * np.abs(centre)), size
+        )
+        smallest = terms.smallest_change(self.keys, np.abs(centre - kind.origin))
+        rare = kind.idle | (np.abs(centre) < kind.event)
+        return Residuals(
+            np.sign(excess) * size.clip(max=_LARGEST),
+            (low, high),
+            centre,
+            np.where(rare, np.maximum(spread, kind.event), spread),
+            smallest,
+            np.abs(excess) > smallest,
+            self._is_large(values, centre),
+            excused | rare | (smallest > _QUIET * spread),
+        )
+
+    def surprises(self, residuals: Residuals) -> np.ndarray:
+        """Views by steps by series, in standard deviations and without a sign."""
+        scales = self.scales
+        found = np.nan_to_num(views(residuals.standard, scales.tails[STEP]) - scales.middles[:, None])
+        found = np.maximum(found / scales.tails[:, None, 0], -found / scales.tails[:, None, 1])
+        found[LASTING] = np.minimum(found[LASTING], _OWN_STEP * found[STEP])
+        jitter = found[JITTER] * around(residuals.matters, 1, 1).any(axis=0) * ~np.isnan(residuals.standard)
+        found *= residuals.matters
+        found[JITTER] = jitter
+        return found
+
+    def judge(self, residuals: Residuals) -> Expected:
+        scales, found = self.scales, self.surprises(residuals)
+        offset = np.sign(np.nan_to_num(residuals.standard)) * found[STEP]
+        evident = np.maximum(found[STEP], found[LASTING]) * residuals.large
+        above, below = OUT_OF_RANGE * scales.tails[STEP][:, None] * residuals.spread
+        low = residuals.edges[0] - np.maximum(below, residuals.smallest)
+        high = residuals.edges[1] + np.maximum(above, residuals.smallest)
+        usual, unit = scales.totals[:, :, None]
+        return Expected(
+            residuals.centre,
+            np.where(self.kind.signed, low, low.clip(0)),
+            np.where(self.kind.origin > 0, np.minimum(high, self.kind.origin), high),
+            self.kind.gain(residuals.centre) * scales.error,
+            offset,
+            np.minimum(found.max(axis=0), _OWN_STEP * found[: SUDDEN + 1].max(axis=0)),
+            evident / scales.certain,
+            np.abs(np.median(around(offset * residuals.large, 2, 2), axis=0)) > _FAR,
+            residuals.excused,
+            ((totals(found) - usual) / unit).clip(-1).sum(axis=0),
+        )
+
+    def state(self) -> State:
+        arrays = {f"shape.{column}": habit.course.shape for column, habit in enumerate(self.habits)}
+        arrays |= (
+            prefixed("scales", vars(self.scales))
+            | prefixed("level", self.level.state().arrays)
+            | {"closed": self.closed}
+        )
+        return State(
+            {
+                "keys": self.keys,
+                "habits": [habit.to_json() for habit in self.habits],
+                "block": self.block,
+                "knows_a_day": self.knows_a_day,
+            },
+            arrays,
+        )
+
+    @classmethod
+    def from_state(cls, state: State) -> Expectation:
+        habits = (Habit.from_json(each, state.arrays[f"shape.{at}"]) for at, each in enumerate(state.meta["habits"]))
+        scales = Scales(*(state.arrays[f"scales.{part.name}"] for part in fields(Scales)))
+        keys, level = tuple(SeriesKey(*key) for key in state.meta["keys"]), State(arrays=state.part("level"))
+        return cls(
+            keys,
+            tuple(habits),
+            state.meta["block"],
+            state.meta["knows_a_day"],
+            Level.from_state(level),
+            scales,
+            state.arrays["closed"],
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """A few JSON facts for the `models` view."""
+        return {
+            "series": len(self.keys),
+            "kinds": Counter(habit.kind.name for habit in self.habits),
+            "seasons": Counter(habit.course.season for habit in self.habits),
+            "routines": sum(len(habit.routines) for habit in self.habits),
+            "steps_of_history": max(habit.steps for habit in self.habits),
+        }
+
+
+def totals(surprises: np.ndarray) -> np.ndarray:
+    """The views that make the score, by steps: all series' surprise together."""
+    return np.sqrt((np.arcsinh(surprises[:LASTING] / _KNEE) ** 2).sum(axis=2))

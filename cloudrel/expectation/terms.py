@@ -1,0 +1,35 @@
+"""What the settings, and people, have said about a service's series."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.series import SeriesKey
+
+NEW_LEVEL_AFTER = timedelta(days=7)
+
+
+class Smallest(NamedTuple):
+    """The smallest change that matters: a share of the expected size, or an amount."""
+
+    share: float = 0.03
+    amount: float = 0.0
+
+
+@dataclass(frozen=True)
+class Terms:
+    kinds: Mapping[SeriesKey, str] = field(default_factory=dict)
+    counters: Collection[str] = ()  # the metrics whose values are a counter's rate
+    smallest: Mapping[SeriesKey, Smallest] = field(default_factory=dict)
+    new_level_after: timedelta = NEW_LEVEL_AFTER
+    accepted: Sequence[tuple[SeriesKey, pd.Timestamp]] = ()  # when a person called a series' level the new one
+
+    def smallest_change(self, keys: Sequence[SeriesKey], sizes: np.ndarray) -> np.ndarray:
+        shares, amounts = np.array([self.smallest.get(key, Smallest()) for key in keys]).reshape(-1, 2).T
+        return np.maximum(shares * sizes, amounts)

@@ -1,0 +1,49 @@
+"""A period of a service beside what was expected of it before the period began."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from cloudrel.causes import context_steps
+from cloudrel.expectation import Expected, expect_from_past
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.service import ServiceJob
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.workloads import unfold
+
+_FEWEST_CONTEXT_STEPS = 120  # The rankers' week is too little for a plot, or a fit, of daily rows.
+_LEAD_STEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The period is the rows [start, stop). Earlier ones are context, and later ones show how it ended."""
+
+    panel: Panel  # with the pods that ran in the period
+    expected: Expected
+    modelled: Panel  # the same rows, with workloads for pods
+    origins: list[SeriesKey]  # for each of the panel's series, the modelled one
+    start: int
+    stop: int
+
+    @classmethod
+    def read(
+        cls, job: ServiceJob, layout: Layout, start: pd.Timestamp, end: pd.Timestamp, ahead: int = 0
+    ) -> Comparison:
+        step = layout.step
+        context = max(context_steps(step), _FEWEST_CONTEXT_STEPS)
+        panel = modelled = job.data.panel(layout, start - context * step, end + ahead * step)
+        expected = None
+        if stored := job.expectation_at(start, layout):
+            expectation, level = stored
+            expected = expectation.expect(modelled, job.terms(expectation.keys, layout), level, frozen_from=context)[0]
+        expected, origins = expect_from_past(modelled, context, expected), list(modelled.keys)
+        if layout.folds:
+            pods = job.data.pods(layout, start - _LEAD_STEPS * step, end + ahead * step)
+            ran = pods.between(start, end).values
+            pods = pods.select([key for key, values in zip(pods.keys, ran.T, strict=True) if pd.notna(values).any()])
+            panel, origins = unfold(modelled, pods, layout.workload_of)
+            expected = expected.rearranged(modelled.keys, origins)
+        return cls(panel, expected, modelled, origins, context, panel.index_of(end))

@@ -1,0 +1,86 @@
+"""Fits and stores a service's expectation. It needs no trial: a newer one has only seen more."""
+
+from __future__ import annotations
+
+import time
+
+import pandas as pd
+
+from cloudrel.detectors import State
+from cloudrel.expectation import Expectation, fit_expectation
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
+from cloudrel.jobs.training.history import History, read_history
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.grid import digest_of
+from cloudrel.series.resample import DAY
+from cloudrel.verdict import EXPECTATION
+from cloudrel.warehouse import incidents, models
+from cloudrel.warehouse.database import Row
+from cloudrel.warehouse.runs import Run
+from cloudrel.wording import moment
+
+
+def settings_hash(job: ServiceJob) -> str:
+    """Of the settings that an expectation is fitted with. When they change, the next run fits another."""
+    return digest_of(job.own.kinds, job.own.min_change, job.own.timezone)[:12]
+
+
+def read_long_history(
+    job: ServiceJob, layout: Layout, end: pd.Timestamp
+) -> tuple[History, dict[SeriesKey, pd.Timestamp]]:
+    """With each series that is in an open incident, and since when."""
+    departed: dict[SeriesKey, pd.Timestamp] = {}
+    for row in incidents.touching(job.session, job.name, end, end):
+        if row.state == "current" and row.verdict != "dismissed" and not row.new_level_since and row.started_at < end:
+            for key in row.series if row.started_at + job.own.new_level_after > end else ():
+                departed.setdefault(SeriesKey(*key), pd.Timestamp(row.started_at))
+    return read_history(job, layout, end, length=job.own.long_history_for(layout.step), kept=departed), departed
+
+
+def fit_on(job: ServiceJob, history: History, departed: dict[SeriesKey, pd.Timestamp]) -> tuple[Expectation, State]:
+    """The expectation, and its calibration."""
+    panel, layout = history.panel, history.layout
+    months: Panel | None = job.data.months(layout, history.end, job.still_working)
+    model, reference = fit_expectation(
+        panel, job.terms(panel.keys, layout), panel if layout.step >= DAY else months, departed
+    )
+    return model, State({"reference_end": panel.end.isoformat()}, {"reference": reference.astype("float32")})
+
+
+def train_expectation(job: ServiceJob, layout: Layout, end: pd.Timestamp, incumbent: Row | None, reason: str) -> Run:
+    began, run = time.monotonic(), Run("train", EXPECTATION, end - job.own.long_history_for(layout.step), end, "ok")
+    job.begin("train", run.start, end)
+    try:
+        history, departed = read_long_history(job, layout, end)
+        inputs = digest_of(history.digest(), sorted(departed.items()), settings_hash(job))
+        version = models.version_trained_on(job.session, job.name, EXPECTATION, inputs)
+        if not history.panel.keys:
+            run = run._replace(status="skipped", reason=f"there is no data before {moment(end)} UTC")
+        elif version and incumbent:
+            run = run._replace(reason=f"version {version} was trained on the same data")
+        else:
+            model, calibration = fit_on(job, history, departed)
+            stored = models.insert(
+                job.session,
+                trials=[],
+                service=job.name,
+                method=EXPECTATION,
+                lineage=incumbent and incumbent.lineage,
+                trained_from=history.panel.start,
+                trained_to=end,
+                status="accepted",
+                reason=reason,
+                params=model.describe() | {"settings": settings_hash(job)},
+                layout=history.layout.to_json(),
+                series=list(map(str, model.keys)),
+                inputs_hash=inputs,
+                state=model.state().to_bytes(),
+                calibration=calibration.to_bytes(),
+            )
+            run = run._replace(reason=f"version {stored.version}: {reason}")
+    except INTERRUPTIONS:
+        raise
+    except Exception as error:
+        run = run._replace(status="failed", reason=reason_for(error))
+    return run._replace(seconds=time.monotonic() - began)

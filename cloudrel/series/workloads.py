@@ -1,0 +1,105 @@
+"""Pods come and go, and their workload stays: it is what is modelled, and a finding names the pod."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cloudrel.series.arrays import mean, median
+from cloudrel.series.panel import Panel, SeriesKey, rearrange
+
+_RANDOM = "[bcdfghjklmnpqrstvwxz2456789]"  # Kubernetes leaves out vowels and look-alikes.
+# A Deployment's pod has a template hash before its own five characters, and a CronJob's a time; a DaemonSet's has none.
+_POD_SUFFIX = re.compile(rf"(?<=[a-z0-9])(?P<owner>-{_RANDOM}{{6,10}}|-\d{{8,10}})?-(?P<own>{_RANDOM}{{5}})(?=$|[:/])")
+
+Namer = Callable[[str], str]  # from a component to its workload, or to itself
+
+
+def without_pod_suffix(component: str) -> str:
+    return _POD_SUFFIX.sub("", component, count=1)
+
+
+def find_workloads(components: Iterable[str]) -> frozenset[str]:
+    """Five consonants alone may be a word, as in `proxy-https`, so those take two pods and a digit to convince."""
+    found: dict[str, list[re.Match[str]]] = defaultdict(list)
+    for component in set(components):
+        if match := _POD_SUFFIX.search(component):
+            found[without_pod_suffix(component)].append(match)
+    return frozenset(
+        name
+        for name, pods in found.items()
+        if any(pod["owner"] for pod in pods)
+        or (len(pods) > 1 and any(not (pod["own"].isalpha() or pod["own"].isdigit()) for pod in pods))
+    )
+
+
+def fold(pods: Panel, name_of: Namer) -> Panel:
+    """One series for each workload and metric: the mean of its pods, and how far they reach from it."""
+    members = _members(pods.keys, name_of)
+    values, reach = np.empty((len(pods), len(members))), np.zeros((len(pods), len(members), 2))
+    for column, own in enumerate(members.values()):
+        each = pods.values[:, own].T
+        lowest, highest = (each, each) if pods.reach is None else each + pods.reach[:, own].T
+        values[:, column] = mean(each)
+        reach[:, column] = np.column_stack([np.fmin.reduce(lowest), np.fmax.reduce(highest)]) - values[:, [column]]
+    edges = {(name_of(caller), name_of(callee)) for caller, callee in pods.edges}
+    return replace(pods, keys=tuple(members), values=values, reach=np.nan_to_num(reach), edges=tuple(sorted(edges)))
+
+
+def joined(parts: Sequence[Panel]) -> Panel:
+    """Folded panels in the order of time, as one. Gaps between them are missing."""
+    first, keys = parts[0], tuple(sorted({key for part in parts for key in part.keys}))
+    steps = (parts[-1].end - first.start) // first.step
+    values, reach = np.full((steps, len(keys)), np.nan), np.zeros((steps, len(keys), 2))
+    for part in parts:
+        rows, part = (
+            slice((part.start - first.start) // first.step, (part.end - first.start) // first.step),
+            part.select(keys),
+        )
+        values[rows], reach[rows] = part.values, 0 if part.reach is None else part.reach
+    holidays = frozenset().union(*(part.holidays for part in parts))
+    return replace(first, keys=keys, values=values, reach=reach, holidays=holidays)
+
+
+def unfold(folded: Panel, pods: Panel, name_of: Namer) -> tuple[Panel, list[SeriesKey]]:
+    """The folded panel with each workload split into the pods of a part of its time, and each series' folded key.
+
+    Before and after its life, a pod has its workload's values: being replaced is no change.
+    """
+    members = _members(pods.keys, name_of)
+    keys = [own for key in folded.keys for own in [pods.keys[at] for at in members.get(key, ())] or [key]]
+    origins = [SeriesKey(name_of(key.component), key.metric) for key in keys]
+    values, own = rearrange(folded.values, folded.keys, origins, np.nan), pods.select(keys).values
+    rows = slice(folded.index_of(pods.start), folded.index_of(pods.start) + len(pods))
+    values[rows] = np.where(np.isnan(own), values[rows], own)
+    named = defaultdict(set)
+    for key, origin in zip(keys, origins, strict=True):
+        named[origin.component].add(key.component)
+    edges = [
+        (one, other)
+        for caller, callee in folded.edges
+        for one in named[caller] or {caller}
+        for other in named[callee] or {callee}
+    ]
+    return replace(folded, keys=tuple(keys), values=values, reach=None, edges=tuple(sorted(edges))), origins
+
+
+def furthest_pod(pods: Panel, key: SeriesKey, name_of: Namer) -> SeriesKey:
+    """The pod that is furthest from the others of a workload's series, or else the highest."""
+    own = _members(pods.keys, name_of).get(key)
+    if not own:
+        return key
+    values = pods.values[:, own]
+    distances = np.nansum(np.abs(values - median(values.T)[:, None]), axis=0)
+    return pods.keys[own[np.lexsort((np.nansum(values, axis=0), distances.astype(np.float32)))[-1]]]
+
+
+def _members(keys: Collection[SeriesKey], name_of: Namer) -> dict[SeriesKey, list[int]]:
+    members = defaultdict(list)
+    for column, (component, metric) in enumerate(keys):
+        members[SeriesKey(name_of(component), metric)].append(column)
+    return dict(sorted(members.items()))

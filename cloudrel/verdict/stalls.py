@@ -1,0 +1,45 @@
+"""Series that stop reporting while their service goes on, and gauges that stop moving."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from cloudrel.expectation import Expectation
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.panel import runs
+from cloudrel.verdict.spells import Spell
+
+_LONGER = 3  # than the series has ever gone without a value, or without a change
+_FEWEST_PAUSED_STEPS = 12
+_FEWEST_KNOWN_STEPS = 48
+
+
+def find_stalls(panel: Panel, start: int, stop: int, expectation: Expectation, silent_steps: int) -> list[Spell]:
+    """Gaps and pauses in the rows [start, stop) that are long enough, or may become so beyond them.
+
+    A series' weight is the number of steps that makes it news. One with less than a day of history is not watched.
+    """
+    known, reported = panel.select(expectation.keys), panel.reported[start:stop]
+    found: dict[tuple[str, int, int], dict[SeriesKey, float]] = defaultdict(dict)
+    for key, habit, values in zip(known.keys, expectation.habits, known.values.T, strict=True):
+        if habit.steps * ((habit.longest_gap or 0) + 1) < max(panel.steps_per_day, _FEWEST_KNOWN_STEPS):
+            continue
+        same = np.diff(values, prepend=np.nan)[start:stop] == 0
+        stalls = (
+            ("gap", np.isnan(values[start:stop]), habit.longest_gap, silent_steps),
+            ("pause", same, habit.longest_pause, max(silent_steps, _FEWEST_PAUSED_STEPS)),
+        )
+        for kind, stalled, longest, fewest in stalls:
+            needed = max(_LONGER * (longest or 0), fewest)
+            for first, last in runs(stalled) if longest is not None else ():
+                # Steps at which the whole service is silent single out no series.
+                own = int(reported[first:last].sum())
+                if own >= needed or (own and (first == 0 or last == stop - start)):
+                    found[kind, first, last][key] = needed
+    spells = []
+    for (kind, first, last), series in sorted(found.items()):
+        began, ended = panel.time_at(start + first), panel.time_at(start + last)
+        spells.append(Spell(kind, began, began, ended, series, float(reported[first:last].sum())))
+    return spells

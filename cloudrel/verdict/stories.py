@@ -1,0 +1,85 @@
+"""Which incidents of different services are one event."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+_SLACK = pd.Timedelta(minutes=10)  # A fault takes a while to reach the callers.
+_SPREADS_WITHIN = pd.Timedelta(hours=1)  # What begins later than this is no effect of a long outage.
+_DAY = pd.Timedelta(days=1)
+_FEWEST_SERVICES = 3
+_CHANCE = 0.02  # that a day's like incidents make a story by coincidence
+
+
+class Told(NamedTuple):
+    incident_id: str
+    service: str
+    kind: str
+    started_at: pd.Timestamp
+    ended_at: pd.Timestamp
+    metrics: Sequence[str]  # the leading ones; none for a service that is silent
+    step: pd.Timedelta
+
+
+def group_stories(incidents: Sequence[Told], calls: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Each incident's story: the id of the earliest incident that it is joined to, directly or through others."""
+    ordered = sorted(incidents, key=lambda incident: (incident.started_at, incident.incident_id))
+    earlier = list(range(len(ordered)))
+
+    def earliest(index: int) -> int:
+        while earlier[index] != index:
+            earlier[index] = earlier[earlier[index]]
+            index = earlier[index]
+        return index
+
+    for one, other in [*_along_calls(ordered, calls), *_alike_and_together(ordered)]:
+        first, second = sorted((earliest(one), earliest(other)))
+        earlier[second] = first
+    return {incident.incident_id: ordered[earliest(index)].incident_id for index, incident in enumerate(ordered)}
+
+
+def _along_calls(ordered: Sequence[Told], calls: Iterable[tuple[str, str]]) -> Iterator[tuple[int, int]]:
+    linked = {pair for call in calls for pair in (call, call[::-1]) if call[0] != call[1]}
+    starts = [incident.started_at for incident in ordered]
+    for index, incident in enumerate(ordered):
+        for other in range(bisect_left(starts, incident.started_at - max(_SPREADS_WITHIN, incident.step)), index):
+            if (incident.service, ordered[other].service) in linked and incident.started_at <= ordered[
+                other
+            ].ended_at + _SLACK:
+                yield other, index
+
+
+def _alike_and_together(ordered: Sequence[Told]) -> Iterator[tuple[int, int]]:
+    """Incidents of one metric, or silences, of which more begin at once than the day's others would by chance."""
+    alike = defaultdict(list)
+    for index, incident in enumerate(ordered):
+        for trait in ["" if incident.kind == "silence" else metric for metric in incident.metrics or [""]]:
+            alike[incident.kind, trait].append(index)
+    for (kind, _), listed in alike.items():
+        members = sorted(set(listed))
+        starts = [ordered[index].started_at for index in members]
+        for place, index in enumerate(members):
+            first = ordered[index]
+            span = min(max(_SLACK, first.step), _SLACK + first.step) if first.step < _DAY else pd.Timedelta(0)
+            group = members[place : bisect_right(starts, first.started_at + span)]
+            services, day = len({ordered[member].service for member in group}), first.started_at.floor(_DAY)
+            others = max(bisect_left(starts, day + _DAY) - bisect_left(starts, day) - len(group), 0)
+            rate = others * (span + first.step) / _DAY
+            if (
+                services >= (2 if kind == "silence" else _FEWEST_SERVICES)
+                and (others + 1) * _at_least(services - 1, rate) < _CHANCE
+            ):
+                yield from ((index, member) for member in group)
+
+
+def _at_least(amount: int, rate: float) -> float:
+    """The chance of so many events of a Poisson process."""
+    if not rate:
+        return 0.0
+    return 1 - sum(math.exp(number * math.log(rate) - rate - math.lgamma(number + 1)) for number in range(amount))

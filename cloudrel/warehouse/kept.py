@@ -1,0 +1,78 @@
+"""Long memory: what was read from a service's sources, part by part, as steps and as hourly summaries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+import pandas as pd
+
+from cloudrel.series.grid import Grid
+from cloudrel.series.hours import Hours
+from cloudrel.warehouse.database import Row, Session
+
+
+class Reading(NamedTuple):
+    """How and when a part was read."""
+
+    sources_hash: str
+    ingest_id: int
+    read_until: datetime
+
+
+def latest_ingest(session: Session, service: str) -> int:
+    return session.run("kept.latest_ingest", service=service)[0].ingest_id
+
+
+def note_ingest(session: Session, services: Sequence[str], first_us: int, last_us: int) -> None:
+    session.run("kept.note_ingest", services=list(services), first_us=first_us, last_us=last_us)
+
+
+def between(
+    session: Session,
+    service: str,
+    span: tuple[datetime, datetime],
+    step: timedelta,
+    sources_hash: str,
+    recheck: timedelta,
+    with_steps: bool = True,
+) -> dict[pd.Timestamp, Row]:
+    """By their start."""
+    wanted = {"step": step, "sources_hash": sources_hash, "recheck": recheck, "with_steps": with_steps}
+    rows = session.run("kept.between", service=service, start=span[0], end=span[1], **wanted)
+    return {pd.Timestamp(row.started_at).tz_convert("UTC"): row for row in rows}
+
+
+def store(session: Session, service: str, parts: Sequence[Grid], reading: Reading, steps_from: datetime) -> None:
+    """Parts that end before `steps_from` keep only their hours, and empty ones go."""
+    rows = [
+        (
+            service,
+            part.start,
+            part.end,
+            part.step,
+            *reading,
+            part.to_bytes() if part.end > steps_from else None,
+            Hours.of(part).to_bytes(),
+        )
+        for part in parts
+        if part.keys
+    ]
+    session.run_many("kept.upsert", rows)
+    if empty := [part.start for part in parts if not part.keys]:
+        session.run("kept.delete", service=service, starts=empty)
+
+
+def confirm(session: Session, service: str, starts: Sequence[datetime], reading: Reading) -> None:
+    if starts:
+        session.run("kept.confirm", service=service, starts=list(starts), **reading._asdict())
+
+
+def hours(session: Session, service: str, start: datetime, end: datetime) -> list[Hours]:
+    rows = session.run("kept.hours", service=service, start=start, end=end)
+    return [Hours.from_bytes(pd.Timestamp(row.started_at).tz_convert("UTC"), bytes(row.hours)) for row in rows]
+
+
+def prune(session: Session, service: str, steps_before: datetime, hours_before: datetime) -> None:
+    session.run("kept.prune", service=service, steps_before=steps_before, hours_before=hours_before)
