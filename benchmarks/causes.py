@@ -71,7 +71,6 @@ OMISSIONS: dict[str, Callable[[Case], Case]] = {
 ABLATIONS: dict[str, dict[str, tuple[str, object]]] = {
     "fused": {
         "no floor under the spread": ("changes.LEVEL_FLOOR", 0),
-        "no daily course": ("baseline._SEASON_DAYS", 10**6),
         "no propagation": ("ranking._PROPAGATION", 0),
         "no kpiroot": ("ranking._KPIROOT", 0),
         "no test of size": ("dependencies._SLACK", 1e9),

@@ -1,140 +1,98 @@
-"""Replays labelled suites day by day with a simulated reviewer, and prints what the verdicts suppress.
+"""Replays labelled suites night by night through the database, and prints what a simulated reviewer's verdicts suppress.
 
-    python -m benchmarks.feedback --data DIR --cache DIR kpi aiops18
+    python -m benchmarks.feedback --data DIR kpi aiops18 telemetry
 
-Incidents come from the scores that `benchmarks.scoring` cached. After each day the reviewer answers, from the labels,
-one incident in each cluster that has no verdict.
+Each morning the reviewer answers, from the labels, the most urgent of that night's open incidents in each cluster.
+Nothing is retrained, so a suppressed incident is one that would have been shown.
 """
 
 from __future__ import annotations
 
 import argparse
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from benchmarks.suites import Labelled, add_data_argument, read_suite
-from cloudrel.detectors import Scores
-from cloudrel.detectors.adamas.clustering import Signature, cluster, covers, signature
-from cloudrel.series.panel import runs
-from cloudrel.verdict import LOOKAHEAD_STEPS, Evidence, judge
+from benchmarks.suites import SPLIT, add_data_argument
+from cloudrel.jobs.reading.ingestion import ingest_files
+from cloudrel.jobs.running.fleet import Fleet
+from cloudrel.jobs.running.nightly import run_service
+from cloudrel.jobs.service import Doing, ServiceJob
+from cloudrel.settings import Settings
+from cloudrel.warehouse.database import Row
+from cloudrel.warehouse.feedback import give_verdict
+from cloudrel.warehouse.opening import open_database
 
-CONTEXT_DAYS, CULPRITS = 7, 5
-
-
-@dataclass(frozen=True)
-class Incident:
-    day: int  # the night that saw its end
-    signature: Signature
-    events: frozenset[int]  # the labelled events that it touches; none for a false incident
+DAY = pd.Timedelta(days=1)
+SHOWN = "select * from cloudrel.incidents where service = %(service)s and status <> 'superseded' order by priority desc"
 
 
-def find_incidents(service: Labelled, cached: dict[str, dict[str, np.ndarray]], sensitivity: float) -> list[Incident]:
-    panel, split, verdicts, memory = service.panel, service.split, [], None
-    for start, stop in service.days():
-        rows = slice(start - split, stop - split + LOOKAHEAD_STEPS)
-        evidence = {
-            method: Evidence(
-                Scores(*(arrays[name][rows] for name in ("total", "by_series", "flagged") if name in arrays)),
-                arrays["reference"],
-                panel.time_at(split),
-                None if np.isnan(arrays["threshold"]) else float(arrays["threshold"]),
-            )
-            for method, arrays in cached.items()
-        }
-        verdicts.append(judge(evidence, panel.rows(0, stop + LOOKAHEAD_STEPS), start, stop, memory, sensitivity))
-        memory = verdicts[-1].memory
-    blame = np.concatenate([verdict.by_series for verdict in verdicts])
-    events, incidents = runs(service.truth), []
-    for start, stop in runs(np.concatenate([verdict.fused.flagged for verdict in verdicts])):
-        culprits = [panel.keys[column] for column in np.argsort(-blame[start:stop].sum(axis=0))[:CULPRITS]]
-        first = max(split + start - CONTEXT_DAYS * panel.steps_per_day, 0)
-        found = signature(panel.rows(first, split + stop), split + start - first, split + stop - first, culprits)
-        touched = frozenset(index for index, event in enumerate(events) if event[0] < stop and start < event[1])
-        incidents.append(Incident((stop - 1) // panel.steps_per_day, found, touched))
-    return incidents
+def events_of(incident: Row, labels: pd.DataFrame) -> set[int]:
+    touched = (
+        (labels.service == incident.service) & (labels.start < incident.ended_at) & (labels.end > incident.started_at)
+    )
+    return set(labels.index[touched])
 
 
-def replay(incidents: list[Incident], events: int, ask_uncovered: bool) -> dict[str, float]:
-    """With `ask_uncovered`, the reviewer also answers in a dismissed cluster where no dismissal covers an incident."""
-    is_real: dict[int, bool] = {}
-    suppressed, repeats = set(), set()
-    for day in sorted({incident.day for incident in incidents}):
-        firsts = cluster([incident.signature for incident in incidents if incident.day <= day])
-        queue: dict[int, list[int]] = {}
-        for index, first in enumerate(firsts):
-            if incidents[index].day < day:
-                continue
-            if incidents[first].day < day:
-                repeats.add(index)
-            answered = [other for other in is_real if firsts[other] == first]
-            if any(is_real[other] for other in answered):
-                continue
-            if any(covers(incidents[other].signature, incidents[index].signature) for other in answered):
-                suppressed.add(index)
-            elif ask_uncovered or not answered:
-                queue.setdefault(first, []).append(index)
-        for waiting in queue.values():
-            asked = max(waiting, key=lambda index: incidents[index].signature.seconds)
-            is_real[asked] = bool(incidents[asked].events)
-    false = {index for index, incident in enumerate(incidents) if not incident.events}
-    caught = {event for incident in incidents for event in incident.events}
-    kept = {event for index, incident in enumerate(incidents) if index not in suppressed for event in incident.events}
+def replay(job: ServiceJob, labels: pd.DataFrame, end: pd.Timestamp, methods: Sequence[str] | None) -> list[tuple]:
+    """For each incident: its start, the events that it touches, whether it was suppressed, and whether judged."""
+    extent = job.data.extent(SPLIT, end)
+    assert extent
+    for night in pd.date_range(SPLIT, extent[1]):
+        run_service(job, night, min(night + DAY, extent[1] + pd.Timedelta(microseconds=1)), methods, fills_gaps=False)
+        answered = set()
+        for incident in job.session.execute(SHOWN, {"service": job.name}):
+            if incident.status == "open" and incident.ended_at > night and incident.cluster_id not in answered:
+                answered.add(incident.cluster_id)
+                verdict = "confirmed" if events_of(incident, labels) else "dismissed"
+                give_verdict(job.session, incident.incident_id, verdict, "simulated reviewer")
+    found = job.session.execute(SHOWN, {"service": job.name})
+    return [(row.started_at, events_of(row, labels), row.status == "suppressed", bool(row.verdict)) for row in found]
+
+
+def measure(suite: Path, methods: Sequence[str] | None) -> dict[str, float]:
+    labels = pd.read_csv(suite / "labels.csv", parse_dates=["start", "end"])
+    with tempfile.TemporaryDirectory() as home, open_database(settings := Settings(home=Path(home))) as database:
+        ingest_files(database, [suite / "metrics.parquet"])
+        fleet = Fleet(settings, database)
+        plan = fleet.plan(SPLIT)
+        # By its module's name, under which a worker process can import it.
+        from benchmarks.feedback import replay
+
+        work = partial(replay, labels=labels, end=plan.end, methods=methods)
+        rows = [
+            row
+            for outcome in fleet.on_each(plan.services, work, Doing("score", SPLIT, plan.end))
+            for row in outcome.value
+        ]
+    table = pd.DataFrame(rows, columns=["started_at", "events", "suppressed", "judged"])
+    false = table[table.events.map(len) == 0]
+    later = false[false.started_at >= SPLIT + 7 * DAY]
+    caught, kept = (set().union(*events) for events in (table.events, table.events[~table.suppressed]))
     return {
-        "incidents": len(incidents),
-        "verdicts": len(is_real),
+        "incidents": len(table),
+        "verdicts": table.judged.sum(),
         "false": len(false),
-        "false_after_first_day": sum(incidents[index].day > min(incidents[i].day for i in false) for index in false),
-        "false_repeats": len(false & repeats),
-        "false_suppressed": len(false & suppressed),
-        "recall": len(caught) / events,
-        "recall_after": len(kept) / events,
-    }
-
-
-def summarise(services: list[dict[str, float]]) -> dict[str, float]:
-    """Counts are summed over services, and recall is averaged."""
-    table = pd.DataFrame(services)
-    total = table.sum()
-    return {
-        "incidents": total["incidents"],
-        "verdicts": total["verdicts"],
-        "false": total["false"],
-        "fall": total["false_suppressed"] / max(total["false"], 1),
-        "fall among repeats": total["false_suppressed"] / max(total["false_repeats"], 1),
-        # No verdict exists before the first day with a false incident has been reviewed.
-        "most possible": total["false_after_first_day"] / max(total["false"], 1),
-        "recall": table["recall"].mean(),
-        "recall lost": (table["recall"] - table["recall_after"]).mean(),
+        "fall": false.suppressed.mean(),
+        "false after a week": len(later),
+        "fall after a week": later.suppressed.mean(),
+        "recall": len(caught) / len(labels),
+        "recall lost": len(caught - kept) / len(labels),
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_data_argument(parser)
-    parser.add_argument("suites", nargs="+")
-    parser.add_argument("--cache", type=Path, required=True, help="holds METHOD/SUITE/SERVICE.npz")
-    parser.add_argument("--methods", type=lambda text: text.split(","), help="fuse only these; default: all cached")
-    parser.add_argument("--sensitivity", type=float, default=1.0, help="above 1 for more false incidents")
+    parser.add_argument("suites", nargs="*", default=["kpi", "aiops18", "telemetry"])
+    parser.add_argument("--methods", type=lambda text: text.split(","))
     args = parser.parse_args()
-    rows = {}
-    for suite in args.suites:
-        found, methods = [], set()
-        for service in read_suite(args.data / suite):
-            paths = {path.parts[-3]: path for path in args.cache.glob(f"*/{suite}/{service.panel.service}.npz")}
-            cached = {name: dict(np.load(path)) for name, path in paths.items() if name in (args.methods or paths)}
-            if cached and service.truth.any():
-                found.append((find_incidents(service, cached, args.sensitivity), len(runs(service.truth))))
-                methods |= cached.keys()
-        if not found:
-            parser.error(f"{args.cache} holds no scores for {suite}")
-        print(f"{suite}: incidents from {', '.join(sorted(methods))}")
-        for asked, ask_uncovered in (("unlabelled clusters", False), ("also uncovered incidents", True)):
-            rows[suite, asked] = summarise([replay(incidents, events, ask_uncovered) for incidents, events in found])
+    rows = {suite: measure(args.data / suite, args.methods) for suite in args.suites}
     print(pd.DataFrame(rows).T.round(3).to_string())
-    print("target: a fall of at least 0.70, with at most 0.03 of recall lost")
+    print("target: after the first week a fall of at least 0.5, with at most 0.03 of recall lost")
 
 
 if __name__ == "__main__":

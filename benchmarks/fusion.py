@@ -1,4 +1,4 @@
-"""Judges cached scores night by night, and prints every method and `fused` beside the targets.
+"""Judges cached scores, and prints every method and `fused` beside the targets.
 
     python -m benchmarks.scoring --data DIR --cache DIR METHOD SUITE...   # once for each method
     python -m benchmarks.fusion --data DIR --cache DIR [--leave-out] [--sensitivity 0.5 2] [--pyod]
@@ -10,58 +10,58 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import cache
+from cloudrel.expectation import Expected, fit_expectation
+from cloudrel.verdict.grouping import find_problems
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.suites import Labelled, add_data_argument, read_suite
+from benchmarks.suites import HISTORY_DAYS, Labelled, add_data_argument, read_suite
 from cloudrel.detectors import Scores, detector_names
 from cloudrel.evaluation.measures import measure_detection
 from cloudrel.series.scaling import Scaler, carry_forward
-from cloudrel.verdict import LOOKAHEAD_STEPS, Evidence, Line, judge
+from cloudrel.verdict import EXPECTATION, Evidence, Line, judge
 
-TARGETS = pd.DataFrame(
-    {
-        "ap": [0.52, 0.60, 0.56, 0.58, 0.52, 0.74],
-        "event_f1": [0.55, 0.68, 0.50, 0.68, 0.65, 0.48],
-        "false_per_day": [0.5, 1.0, np.nan, 1.0, 0.5, np.nan],
-    },
-    index=["asd", "smd", "services", "kpi", "aiops18", "joint"],
-)
+SUITES = ["asd", "smd", "services", "kpi", "aiops18", "joint", "telemetry", "boutique"]
+TARGET_MEANS = {"ap": 0.68, "event_f1": 0.66}
 _PYOD_TRAINING_STEPS = 5000
 
 Cached = Mapping[str, Mapping[str, np.ndarray]]
 
 
-def read_cache(cache: Path, suite: str, service: str) -> Cached:
-    paths = {method: cache / method / suite / f"{service}.npz" for method in detector_names()}
+def read_cache(folder: Path, suite: str, service: str) -> Cached:
+    paths = {method: folder / method / suite / f"{service}.npz" for method in detector_names()}
     return {method: dict(np.load(path)) for method, path in paths.items() if path.exists()}
 
 
+@cache
+def expectations(service: Labelled) -> tuple[Expected, np.ndarray]:
+    """What was expected of the whole panel, and the expectation's scores in history."""
+    history = service.panel.rows(service.split - HISTORY_DAYS * service.panel.steps_per_day, service.split)
+    expectation, reference = fit_expectation(history)
+    return expectation.expect(service.panel)[0], reference
+
+
 def judge_nights(service: Labelled, cached: Cached, sensitivity: float = 1.0) -> dict[str, Line]:
-    """Each method's line and the fused one, over the whole evaluated period."""
-    nights, memory = [], None
-    for start, stop in service.days():
-        rows = slice(start - service.split, stop - service.split + LOOKAHEAD_STEPS)
-        evidence = {
-            method: Evidence(
-                Scores(*(arrays[name][rows] for name in ("total", "by_series", "flagged") if name in arrays)),
-                arrays["reference"],
-                service.history.end,
-                None if np.isnan(arrays["threshold"]) else float(arrays["threshold"]),
-            )
-            for method, arrays in cached.items()
-        }
-        verdict = judge(evidence, service.panel, start, stop, memory, sensitivity)
-        nights.append(verdict.methods | {"fused": verdict.fused})
-        memory = verdict.memory
-    return {
-        name: Line(**{field: np.concatenate([vars(night[name])[field] for night in nights]) for field in vars(line)})
-        for name, line in nights[0].items()
+    """Each method's line and the fused one, over the whole evaluated period, which is judged as one window."""
+    (expected, reference), panel, split = expectations(service), service.panel, service.split
+    evidence = {
+        method: Evidence(
+            Scores(*(arrays[name] for name in ("total", "by_series", "flagged") if name in arrays)),
+            arrays["reference"],
+            service.history.end,
+            None if np.isnan(arrays["threshold"]) else float(arrays["threshold"]),
+        )
+        for method, arrays in cached.items()
     }
+    own = Evidence(Scores(expected.score[split:], expected.surprise[split:]), reference, service.history.end, None)
+    verdict = judge(evidence | {EXPECTATION: own}, expected, panel, split, len(panel), None, sensitivity)
+    flagged = panel.rows(split).mask((each.started_at, each.ended_at) for each in find_problems(verdict.spells, panel.step))
+    return verdict.methods | {"fused": replace(verdict.fused, flagged=flagged)}
 
 
 def pyod_lines(service: Labelled) -> Iterator[tuple[str, Line]]:
@@ -100,7 +100,7 @@ def lines(service: Labelled, cached: Cached, args: argparse.Namespace) -> Iterat
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_data_argument(parser)
-    parser.add_argument("suites", nargs="*", default=list(TARGETS.index))
+    parser.add_argument("suites", nargs="*", default=SUITES)
     parser.add_argument("--cache", type=Path, required=True, help="what benchmarks.scoring wrote")
     parser.add_argument("--leave-out", action="store_true", help="also fuse without each method in turn")
     parser.add_argument("--sensitivity", type=float, nargs="+", default=[], help="also fuse at these sensitivities")
@@ -117,9 +117,9 @@ def main() -> None:
         parser.error(f"{args.cache} has no scores for these suites")
     for measure in ("ap", "event_f1", "recall", "false_per_day"):
         table = pd.DataFrame(rows).pivot_table(measure, "method", "suite", sort=False)
-        if measure in TARGETS:
-            table.loc["target for fused"] = TARGETS[measure]
         table["mean"] = table.mean(axis=1, skipna=False)
+        if measure in TARGET_MEANS:
+            table.loc["target for fused", "mean"] = TARGET_MEANS[measure]
         print(f"\n{measure}\n{table.round(3).to_string(na_rep='')}")
 
 

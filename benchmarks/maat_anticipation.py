@@ -21,7 +21,7 @@ from cloudrel.demo.fleet import fault, simulate_service
 from cloudrel.detectors import Options
 from cloudrel.detectors.maat import Maat
 from cloudrel.detectors.maat.forecaster import Forecast, Forecaster
-from cloudrel.detectors.maat.outlook import highest, slots
+from cloudrel.detectors.maat.outlook import highest
 from cloudrel.detectors.maat.windows import Cut
 from cloudrel.series import Panel
 from cloudrel.series.panel import runs
@@ -38,7 +38,7 @@ def replay(maat: Maat, panel: Panel, origins: np.ndarray) -> dict[str, np.ndarra
     judge, forecast = maat.judge, maat.forecaster.forecast(panel, origins)
     ahead = judge.score(Cut(judge.layout, panel, origins + maat.params.horizon - 1, forecast.value), True)
     observed = judge.score(Cut(judge.layout, panel, origins - 1))
-    threshold = maat.thresholds[slots(panel.local_times)[origins - 1]]
+    threshold = np.full(len(origins), maat.warning_threshold)
     return {"with forecasts": highest(ahead) / threshold, "without": highest(observed) / threshold}
 
 

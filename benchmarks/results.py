@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from math import sin
 
+from cloudrel.report.stories import SEVERITIES
 from cloudrel.warehouse.database import Session
 
 DAY = timedelta(days=1)
@@ -63,6 +64,7 @@ def add_incident(
     sentences = [f"{component}/{metric} rose from 40 to 90" for component, metric in causes]
     row = {"kind": "anomaly", "severity": "high", "peak_score": 9, "in_maintenance": False, "cluster_id": incident_id}
     row |= {"summary": sentences[0] if sentences else "no data arrived"} | span | columns
+    row = {"ending": "recovered", "urgency": 2 ** SEVERITIES.index(row["severity"])} | row
     insert(session, "incidents", incident_id=incident_id, service=service, **row)
 
     noise = random.Random(incident_id)

@@ -20,6 +20,7 @@ from cloudrel.series.panel import runs
 _FEWEST_DAYS, _FEWEST_DATED_DAYS = 3, 55
 _MOST_EVENTS = 3  # A burst in history counts as this many events, so that it does not make bursts ordinary.
 _STEADY_SHARE = 0.9
+_LEFT_AFTER_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,8 @@ def _longest_gap(values: np.ndarray) -> int | None:
     if not len(known) or np.ptp(known) + 1 < _STEADY_SHARE * len(values):
         return None
     gaps = np.sort(np.diff(known) - 1)
-    return int(gaps[-2]) if len(gaps) > 1 else None
+    has_left = len(gaps) < 2 or len(values) - 1 - known[-1] > _LEFT_AFTER_STEPS + gaps[-2]
+    return None if has_left else int(gaps[-2])
 
 
 def _pause(values: np.ndarray) -> int | None:

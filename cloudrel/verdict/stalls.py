@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,19 +17,29 @@ _FEWEST_PAUSED_STEPS = 12
 _FEWEST_KNOWN_STEPS = 48
 
 
-def find_stalls(panel: Panel, start: int, stop: int, expectation: Expectation, silent_steps: int) -> list[Spell]:
+def find_stalls(
+    panel: Panel,
+    start: int,
+    stop: int,
+    expectation: Expectation,
+    silent_steps: int,
+    is_wanted: Callable[[SeriesKey], bool] = bool,
+) -> list[Spell]:
     """Gaps and pauses in the rows [start, stop) that are long enough, or may become so beyond them.
 
     A series' weight is the number of steps that makes it news. One with less than a day of history is not watched.
     """
     known, reported = panel.select(expectation.keys), panel.reported[start:stop]
     found: dict[tuple[str, int, int], dict[SeriesKey, float]] = defaultdict(dict)
+    replaced = _replaced(panel.rows(start, stop), expectation)
     for key, habit, values in zip(known.keys, expectation.habits, known.values.T, strict=True):
-        if habit.steps * ((habit.longest_gap or 0) + 1) < max(panel.steps_per_day, _FEWEST_KNOWN_STEPS):
+        if not is_wanted(key) or habit.steps * ((habit.longest_gap or 0) + 1) < max(
+            panel.steps_per_day, _FEWEST_KNOWN_STEPS
+        ):
             continue
         same = np.diff(values, prepend=np.nan)[start:stop] == 0
         stalls = (
-            ("gap", np.isnan(values[start:stop]), habit.longest_gap, silent_steps),
+            ("gap", np.isnan(values[start:stop]) & ~replaced[key.metric], habit.longest_gap, silent_steps),
             ("pause", same, habit.longest_pause, max(silent_steps, _FEWEST_PAUSED_STEPS)),
         )
         for kind, stalled, longest, fewest in stalls:
@@ -43,3 +54,13 @@ def find_stalls(panel: Panel, start: int, stop: int, expectation: Expectation, s
         began, ended = panel.time_at(start + first), panel.time_at(start + last)
         spells.append(Spell(kind, began, began, ended, series, float(reported[first:last].sum())))
     return spells
+
+
+def _replaced(window: Panel, expectation: Expectation) -> dict[str, np.ndarray]:
+    """For each metric, the steps at which new components stand in for all the known ones that are missing."""
+    short: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(window), int))
+    for key in expectation.keys:
+        short[key.metric] += 1
+    for key, values in zip(window.keys, window.values.T, strict=True):
+        short[key.metric] -= ~np.isnan(values)
+    return {metric: amount <= 0 for metric, amount in short.items()}

@@ -1,7 +1,7 @@
 -- name: touching
 -- Those that scoring may take over: the current ones, and any that a person judged or was told of.
 select * from (
-    select i.incident_id, i.kind, i.started_at, i.ended_at, i.state, i.peak_score, i.series,
+    select i.incident_id, i.kind, i.started_at, i.ended_at, i.state, i.peak_score, i.series, i.ending,
         (select since from cloudrel_data.new_levels n where n.incident_id = i.incident_id) as new_level_since,
         (select verdict from cloudrel_data.standing_verdicts v where v.incident_id = i.incident_id),
         exists (select from cloudrel_data.verdicts v where v.incident_id = i.incident_id)

@@ -18,8 +18,11 @@ from cloudrel_data.windows
 where service = %(service)s and window_start < %(before)s;
 
 -- name: any_ending_in
+-- A week's window counts while it lasts, and for the week after, in which its row may come.
 select exists (
-    select from cloudrel_data.windows where window_end >= %(start)s and window_end <= %(end)s
+    select from cloudrel_data.windows
+    where window_end >= %(start)s and window_end <= %(end)s
+       or step > interval '1 day' and window_end + step >= %(start)s and window_start < %(end)s
 ) as found;
 
 -- name: memory

@@ -54,7 +54,7 @@ def test_memory_does_not_follow_the_length_of_a_backfill(project, monkeypatch):
 
     def watched(data, *period):
         found = grid(data, *period)
-        held.append(data._kept.end - data._kept.start)
+        held.append(data._latest.end - data._latest.start)
         return found
 
     monkeypatch.setattr(reading.ServiceData, "grid", watched)
@@ -67,9 +67,9 @@ def test_memory_does_not_follow_the_length_of_a_backfill(project, monkeypatch):
 @pytest.mark.parametrize("call", [("", "web", "pay"), ("web", "gateway", "pay")])
 def test_overlapping_incidents_of_services_that_call_each_other_are_one_story(project, call):
     names = ("web", "pay", "api")  # Each also has a component named api, which links nothing.
-    project.ingest(
-        *(simulated(name, history_days=3, faults=[fault(name, "cascade", T0 + 10 * HOUR)]) for name in names)
-    ).run()
+    kinds = ("cascade", "cascade", "slow_leak")
+    faults = [fault(name, kind, T0 + 10 * HOUR, HOUR) for name, kind in zip(names, kinds, strict=True)]
+    project.ingest(*(simulated(name, history_days=3, faults=faults) for name in names)).run()
     with project.database.session() as session, session.transaction():
         replace_calls(session, [call])
     publish(project.settings, project.database, T0, T0 + DAY)

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 from cloudrel.demo.fleet import fault
+from cloudrel.series import Panel, SeriesKey
 from tests.support import DAY, HOUR, MINUTE, STEP, T0, simulated
 
 LEAK = fault("shop", "slow_leak", T0 + 10 * HOUR, 5 * HOUR)
@@ -79,3 +81,15 @@ def test_two_forecasts_of_one_service_never_overlap(fresh):
         (outcome,) = fresh.anticipate(T0 + HOUR)
     assert [run.status for run in outcome.runs] == ["skipped"]
     assert fresh.rows(FORECASTS, at=T0 + HOUR) == []
+
+
+def test_a_nightly_peak_warns_only_at_another_time_of_day(project):
+    values, split = np.random.default_rng(0).normal(50, 1, 9 * 1440), 8 * 1440
+    values[190::1440] += 30
+    values[split + 800] += 30
+    project.configure(defaults=MAAT, training={"effort": 0.2})
+    project.ingest(Panel("shop", T0 - 8 * DAY, MINUTE, (SeriesKey("api", "load"),), values[:, None])).train(T0)
+    for peak, warnings in ((190, 0), (800, 1)):
+        for minutes in range(peak + 1, peak + 9):
+            project.anticipate(T0 + minutes * MINUTE)
+        assert project.value("select count(*) from cloudrel.early_warnings") == warnings

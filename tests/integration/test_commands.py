@@ -101,7 +101,7 @@ def test_review_feedback_missed_and_models(new_project):
         project.command("models", "rollback", "--service", "shop", "--method", "profile", "--version", "1").returncode
         == 0
     )
-    assert [row["is_active"] for row in as_json(project, "models", "list")] == [True, False]
+    assert [row["is_active"] for row in as_json(project, "models", "list", "--method", "profile")] == [True, False]
 
 
 def test_sql_prints_times_in_utc_and_keeps_text_as_text(scored):

@@ -125,7 +125,9 @@ def test_retraining_corrects_a_wrong_guess_about_counters(project):
     project.ingest(with_series(with_series(panel, "served", idle_at_first), "queue", rising_at_first))
     project.train(T0)
     project.train(T0 + 2 * DAY)
-    layouts = project.rows("select layout from cloudrel_data.models where status = 'accepted' order by version")
+    layouts = project.rows(
+        "select layout from cloudrel_data.models where status = 'accepted' and method = 'profile' order by version"
+    )
     assert [row.layout["counters"] for row in layouts] == [["queue"], ["served"]]
     project.run(T0 + 2 * DAY)
     assert project.value("select count(*) from cloudrel.scores where method = 'profile'") == 288
@@ -232,14 +234,15 @@ def test_a_clock_change_is_no_incident_even_in_a_table_of_local_times(project, s
 
 def test_a_lasting_new_level_is_one_incident(project):
     panel = shop(days=5)
-    project.ingest(slow(panel, EVENT[0], panel.end))
+    project.configure({"new_level_after": "3d"}).ingest(slow(panel, EVENT[0], panel.end))
     for night in range(5):
         project.run(T0 + night * DAY, T0 + (night + 1) * DAY)
         if night == 2:
             project.train(T0 + 3 * DAY)
     (incident,) = project.incidents()
     assert abs(incident.started_at - EVENT[0]) <= HOUR
-    assert incident.ended_at < T0 + 3 * DAY
+    assert abs(incident.ended_at - (EVENT[0] + 3 * DAY)) <= HOUR
+    assert incident.ending == "new_level"
 
 
 @pytest.mark.parametrize("in_table", [False, True])

@@ -238,3 +238,41 @@ def test_warnings_are_sent_once_while_they_stand(database, session, receiver):
     assert (message["path"], message["title"]) == ("/team", "cloudrel: 1 early warning")
     assert message["message"].startswith("shop: expected ")
     assert message["message"].endswith("100% of the disk will be used")
+
+
+def test_what_was_sent_and_then_taken_back_is_said_once(database, session, receiver):
+    add_incident(session, "wrong", "shop")
+    add_incident(session, "unsent", "mail", state="superseded")
+    night(routes(receiver.url), database)
+    session.execute("update cloudrel_data.incidents set state = 'superseded'")
+    for day in (1, 2):
+        night(routes(receiver.url), database, day)
+    assert [message["title"] for message in receiver.received[1:]] == ["cloudrel: 1 incident taken back"]
+    assert receiver.received[1]["message"] == "Taken back: shop, Tue 10 Mar, 03:00–03:30 UTC (wrong)"
+
+
+def test_an_incident_that_is_held_back_goes_once_it_is_released(database, session, receiver):
+    add_incident(session, "edge", "shop", held_until="infinity", ending=None)
+    night(routes(receiver.url), database)
+    assert receiver.received == []
+    session.execute("update cloudrel_data.incidents set held_until = now()")
+    night(routes(receiver.url), database)
+    assert told(receiver) == [("/", ["edge"])]
+    assert "UTC, and going on" in receiver.received[0]["message"]
+
+
+def test_another_fault_during_one_that_was_sent_is_sent_too(database, session, receiver):
+    add_incident(session, "outage", "shop", minutes=600, series='[["db", "cpu"]]')
+    night(routes(receiver.url), database)
+    add_incident(session, "other", "shop", NIGHT + 300 * MINUTE, series='[["api", "queue"]]')
+    add_incident(session, "part", "shop", NIGHT + 400 * MINUTE, series='[["db", "cpu"], ["db", "io"]]')
+    night(routes(receiver.url), database)
+    assert told(receiver) == [("/", ["outage"]), ("/", ["other"])]
+
+
+def test_a_digest_leads_with_the_ten_most_urgent_stories(database, session, receiver):
+    for number in range(14):
+        add_incident(session, f"i{number}", f"s{number}", urgency=1 + number)
+    night(routes(receiver.url), database)
+    assert told(receiver) == [("/", [f"i{number}" for number in range(13, 3, -1)])]
+    assert receiver.received[0]["message"].endswith("And 4 more; see the report.")

@@ -44,7 +44,7 @@ def test_old_rows_go_while_incidents_and_feedback_stay_and_later_runs_work(proje
     assert project.value("select min(ts) from cloudrel.scores") == T0 + 11 * DAY
     assert project.rows("select distinct component from cloudrel_data.series") == [("gateway",)]
     # The second was still in use five days ago.
-    assert project.rows("select version from cloudrel.models order by 1") == [(2,), (3,)]
+    assert project.rows("select distinct version from cloudrel.models order by 1") == [(2,), (3,)]
 
     project.run(T0 + 12 * DAY)
     assert_one_incident(project, *late)
@@ -62,4 +62,4 @@ def test_a_silence_that_outlasts_the_scores_stays_one_incident(project):
         project.run(T0 + night * DAY, T0 + (night + 1) * DAY)
         prune_at(project, T0 + (night + 1) * DAY)
     assert [(row.started_at, row.ended_at) for row in project.incidents("true")] == [(panel.end, T0 + 5 * DAY)]
-    assert project.value("select count(*) from cloudrel.models where is_active") == 1
+    assert project.value("select count(*) from cloudrel.models where is_active") == 2

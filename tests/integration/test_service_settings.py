@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from cloudrel.errors import InputError
+from cloudrel.jobs.incidents.comparison import Comparison
 from cloudrel.jobs.incidents.diagnosis import Diagnosis
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.training.history import read_history
@@ -54,7 +55,7 @@ def test_step_history_and_methods_follow_names_and_patterns(project):
 def test_a_changed_step_trains_a_new_model(project):
     project.ingest(shop(days=2)).run(T0, T0 + DAY)
     project.configure({"step": "15min"}).run(T0 + DAY)
-    assert project.value("select count(*) from cloudrel.models") == 2
+    assert project.value("select count(*) from cloudrel.models where method = 'profile'") == 2
     assert project.value("select count(*) from cloudrel.scores where method = 'fused'") == 288 + 96
 
 
@@ -62,7 +63,10 @@ def test_alarm_and_key_series_reach_training_and_diagnosis(project):
     project.ingest(shop(components=2)).configure({"alarm": "gateway/latency_ms", "key_series": ["err*"]})
     with job_for(project) as job:
         history = read_history(job, Layout(STEP), T0)
-        assert Diagnosis(job, history.layout, []).named_alarm(history.panel) == ("gateway", "latency_ms")
+        assert Diagnosis(job, history.layout, []).named_alarm(Comparison.read(job, history.layout, T0, T0 + HOUR)) == (
+            "gateway",
+            "latency_ms",
+        )
     assert [str(key) for key in history.hints.key_series] == ["api/errors", "gateway/errors", "gateway/latency_ms"]
 
 
@@ -154,8 +158,10 @@ def test_maintenance_is_kept_out_of_training(project):
         )
     project.ingest(panel, replace(shop(), service="clean"))
     project.configure({"maintenance": [{"at": "02:00", "length": "1h"}]}).train(T0)
-    models = project.rows("select state from cloudrel_data.models")
-    assert bytes(models[0].state) == bytes(models[1].state)
+    assert project.rows("select method, count(distinct state) from cloudrel_data.models group by 1 order by 1") == [
+        ("expectation", 1),
+        ("profile", 1),
+    ]
 
 
 def test_a_silence_in_maintenance_is_suppressed_and_may_have_no_end(project):

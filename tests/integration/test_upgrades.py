@@ -59,6 +59,8 @@ def test_a_dump_migrates_keeps_everything_and_scores_with_its_models(dump, new_d
 
     project.run(T0 + DAY, T0 + 2 * DAY)
     project.anticipate(T0 + 2 * DAY)
+    assert project.rows("select method from cloudrel.models where method = 'expectation'") == [("expectation",)]
+    assert set(stored[1]) <= set(kept(url)[1]), "earlier incidents stay as they were"
     assert project.value("select max(version) from cloudrel.models") == 1
     assert project.rows("select * from cloudrel.runs where status <> 'ok'") == []
     (repeat,) = project.incidents(f"started_at < '{BUMPS[2] + HOUR}' and ended_at > '{BUMPS[2]}'")

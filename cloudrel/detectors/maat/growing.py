@@ -24,6 +24,7 @@ class Grower:
         self._random = np.random.default_rng(seed)
         self._forests: list[Forests] = []
         self._without_fold: list[dict[int, Forests]] = []
+        self._spans: list[tuple[int, int]] = []  # the steps that each series' folds divide
         self._scales = np.zeros((len(layout.keys), 4))
 
     def learn_observed(self, cut: Cut, ends: np.ndarray, importance: np.ndarray | None) -> np.ndarray:
@@ -34,8 +35,11 @@ class Grower:
             weights = select(table.names, table.sample(table.usable), importance)
             self._forests.append(Forests.grow(table, table.usable, weights, self._trees, self._random))
             self._without_fold.append({})
+            first, last = (int(end) for end in ends[table.usable][[0, -1]]) if table.usable.any() else (0, 0)
+            # A short-lived series would lie in one fold of the history, and leave nothing to hold out.
+            self._spans.append((first, last + 1) if 2 * (last - first) < self._steps else (0, self._steps))
             for fold in range(_FOLDS):
-                inside, apart = self._split(ends, fold)
+                inside, apart = self._split(ends, series, fold)
                 if (apart & table.usable).any():
                     forests = Forests.grow(table, apart, weights, self._trees, self._random)
                     scores[inside, series] = forests.score(table, inside)[inside]
@@ -56,7 +60,7 @@ class Grower:
             table, scores = Table.of(cut, series), np.full(len(ends), np.nan)
             self._forests[series] = self._forests[series].extended(table, table.usable, self._random)
             for fold, forests in without_fold.items():
-                inside, apart = self._split(ends, fold)
+                inside, apart = self._split(ends, series, fold)
                 scores[inside] = forests.extended(table, apart, self._random).score(table, inside)[inside]
             if np.isfinite(scores).any():
                 median, high = np.nanquantile(scores, [0.5, _FORECAST_QUANTILE])
@@ -65,7 +69,8 @@ class Grower:
     def judge(self) -> Judge:
         return Judge(self._layout, self._forests, self._scales)
 
-    def _split(self, ends: np.ndarray, fold: int) -> tuple[np.ndarray, np.ndarray]:
+    def _split(self, ends: np.ndarray, series: int, fold: int) -> tuple[np.ndarray, np.ndarray]:
         """The windows that end in a fold, and those that share no step with them."""
-        start, stop, window = fold * self._steps / _FOLDS, (fold + 1) * self._steps / _FOLDS, self._layout.window
+        (first, last), window = self._spans[series], self._layout.window
+        start, stop = (first + edge * (last - first) / _FOLDS for edge in (fold, fold + 1))
         return (ends >= start) & (ends < stop), (ends <= start - window) | (ends >= stop + window - 1)

@@ -46,7 +46,7 @@ class Memory:
         self._run = start, end
 
     def read(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> Grid:
-        self._check_size(step, start, end)
+        self.check_size(step, start, end)
         length = part_length(step)
         first, last = floor(start, length), ceil(end, length)
         rows, parts = self._rows(step, first, last), []
@@ -157,7 +157,7 @@ class Memory:
             self._service, part.start - self._settings.retention.hours, part.start
         )
 
-    def _check_size(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> None:
+    def check_size(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> None:
         steps = (end - start) // step
         check_size(self._service, steps, 1)
         if steps > _LONG_READ_STEPS and (extent := self._sources.extent(self._service, start, end)):

@@ -89,5 +89,7 @@ class Scene:
         ways = np.array([{"up": 1, "down": -1, "both": 0}[own.direction_of(key)] for key in panel.keys])
         expected = expected.ignoring((panel.values - expected.centre) * ways < 0)
         found = verdict.judge(evidence, expected, panel, start, stop, memory, own.sensitivity)
-        stalls = find_stalls(panel, start, stop, self.expectation, self.job.data.silence_steps(step))
+        stalls = find_stalls(
+            panel, start, stop, self.expectation, self.job.data.silence_steps(step), self.job.data.memory.is_wanted
+        )
         return replace(found, spells=found.spells + stalls), level

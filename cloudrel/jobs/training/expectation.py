@@ -31,9 +31,10 @@ def read_long_history(
 ) -> tuple[History, dict[SeriesKey, pd.Timestamp]]:
     """With each series that is in an open incident, and since when."""
     departed: dict[SeriesKey, pd.Timestamp] = {}
-    for row in incidents.touching(job.session, job.name, end, end):
-        if row.state == "current" and row.verdict != "dismissed" and not row.new_level_since and row.started_at < end:
-            for key in row.series if row.started_at + job.own.new_level_after > end else ():
+    for row in incidents.touching(job.session, job.name, end - job.own.new_level_after, end):
+        goes_on = (row.ending is None or row.ended_at >= end) and not row.new_level_since
+        if goes_on and row.state == "current" and row.verdict != "dismissed":
+            for key in row.series if row.started_at < end < row.started_at + job.own.new_level_after else ():
                 departed.setdefault(SeriesKey(*key), pd.Timestamp(row.started_at))
     return read_history(job, layout, end, length=job.own.long_history_for(layout.step), kept=departed), departed
 

@@ -64,6 +64,7 @@ def read_history(
     """
     step = layout.step
     start = end - (length or job.own.history_for(step))
+    job.data.memory.check_size(step, start, end)
     lately = job.data.grid(step, max(start, end - _gone_after(step) * step), end)
     if afresh:
         layout = layout.with_workloads({key.component for key in lately.keys}, job.own)

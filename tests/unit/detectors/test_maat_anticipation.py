@@ -11,7 +11,7 @@ from cloudrel.demo.fleet import fault, simulate_service
 from cloudrel.detectors import Options, State
 from cloudrel.detectors.maat import Maat
 from cloudrel.detectors.maat.network import Condition, angle_of
-from cloudrel.detectors.maat.outlook import highest, slots, warning_thresholds
+from cloudrel.detectors.maat.outlook import highest, warning_threshold
 from cloudrel.detectors.maat.sampling import Noise, sample_fully, sample_quickly
 from cloudrel.detectors.maat.windows import Cut
 from cloudrel.errors import InputError
@@ -36,10 +36,6 @@ def maat(healthy):
     return maat
 
 
-def thresholds(maat, panel, origins):
-    return maat.thresholds[slots(panel.local_times)[origins - 1]]
-
-
 def with_params(maat, **changes):
     return replace(maat.forecaster, params=replace(maat.params, **changes))
 
@@ -51,7 +47,7 @@ def test_a_slow_leak_is_mostly_warned_of_before_it_is_detected_and_never_after(m
         panel = service(leak)
         origins = np.arange(panel.index_of(leak.start), panel.index_of(leak.end))
         observed = highest(maat.judge.score(Cut(maat.judge.layout, panel, origins - 1)))
-        detected = origins[observed > thresholds(maat, panel, origins)][0]
+        detected = origins[observed > maat.warning_threshold][0]
         outlooks = {now: maat.anticipate(panel.rows(0, now)) for now in range(detected - 7, detected + 1)}
         warned = min(now for now, outlook in outlooks.items() if outlook.score > outlook.threshold)
         gains.append(detected - warned)
@@ -73,7 +69,7 @@ def test_a_healthy_day_gets_no_warning(maat, healthy):
     origins = np.arange(SPLIT, len(healthy), 2)
     forecast = maat.forecaster.forecast(healthy, origins)
     scores = highest(maat.judge.score(Cut(maat.judge.layout, healthy, origins + 4, forecast.value), True))
-    assert (scores < thresholds(maat, healthy, origins)).all()
+    assert (scores < maat.warning_threshold).all()
     # The batch is what one call at a time gives.
     assert maat.anticipate(healthy.rows(0, origins[scores.argmax()])).score == pytest.approx(scores.max(), abs=0.02)
 
@@ -164,24 +160,13 @@ def one_series(values):
 
 def test_an_old_incident_on_every_day_does_not_raise_the_threshold():
     scores = np.full(SPLIT, 2.0)
-    calm = warning_thresholds(scores, scores, one_series(scores))
+    calm = warning_threshold(scores, one_series(scores))
     scores[np.arange(8) * (720 + 90)] = 50  # each day three hours later
-    assert np.array_equal(warning_thresholds(scores, scores, one_series(scores)), calm)
-    assert (calm > 2).all()
+    assert warning_threshold(scores, one_series(scores)) == calm
+    assert calm > 2
 
 
 @pytest.mark.parametrize("value", [0, np.nan], ids=["constant", "nan"])
 def test_a_history_without_peaks_gives_a_threshold_above_a_healthy_score(value):
     scores = highest(np.full((SPLIT, 1), value))
-    assert (warning_thresholds(scores, scores, one_series(np.zeros(SPLIT))) > 2).all()
-
-
-def test_a_nightly_peak_warns_only_at_another_time_of_day():
-    values, split = np.random.default_rng(0).normal(50, 1, 9 * 1440), 8 * 1440
-    values[190::1440] += 30
-    values[split + 800] += 30
-    panel, maat = replace(one_series(values), step=pd.Timedelta("1min")), Maat(Options(effort=0.2))
-    maat.fit(panel.rows(0, split))
-    nightly, other = ([maat.anticipate(panel.rows(0, split + at + n)) for n in range(1, 9)] for at in (190, 800))
-    assert all(outlook.score < outlook.threshold for outlook in nightly)
-    assert any(outlook.score > outlook.threshold for outlook in other)
+    assert warning_threshold(scores, one_series(np.zeros(SPLIT))) > 2
