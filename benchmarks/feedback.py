@@ -1,4 +1,4 @@
-"""Replays labelled suites night by night through the database, and prints what a simulated reviewer's verdicts suppress.
+"""Replays labelled suites night by night through the database, and prints what simulated verdicts suppress.
 
     python -m benchmarks.feedback --data DIR kpi aiops18 telemetry
 

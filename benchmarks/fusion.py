@@ -12,8 +12,6 @@ import argparse
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import cache
-from cloudrel.expectation import Expected, fit_expectation
-from cloudrel.verdict.grouping import find_problems
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +21,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.suites import HISTORY_DAYS, Labelled, add_data_argument, read_suite
 from cloudrel.detectors import Scores, detector_names
 from cloudrel.evaluation.measures import measure_detection
+from cloudrel.expectation import Expected, fit_expectation
 from cloudrel.series.scaling import Scaler, carry_forward
 from cloudrel.verdict import EXPECTATION, Evidence, Line, judge
+from cloudrel.verdict.grouping import find_problems
 
 SUITES = ["asd", "smd", "services", "kpi", "aiops18", "joint", "telemetry", "boutique"]
 TARGET_MEANS = {"ap": 0.68, "event_f1": 0.66}
@@ -60,7 +60,9 @@ def judge_nights(service: Labelled, cached: Cached, sensitivity: float = 1.0) ->
     }
     own = Evidence(Scores(expected.score[split:], expected.surprise[split:]), reference, service.history.end, None)
     verdict = judge(evidence | {EXPECTATION: own}, expected, panel, split, len(panel), None, sensitivity)
-    flagged = panel.rows(split).mask((each.started_at, each.ended_at) for each in find_problems(verdict.spells, panel.step))
+    flagged = panel.rows(split).mask(
+        (each.started_at, each.ended_at) for each in find_problems(verdict.spells, panel.step)
+    )
     return verdict.methods | {"fused": replace(verdict.fused, flagged=flagged)}
 
 

@@ -43,7 +43,12 @@ def sharp_excess(values: np.ndarray, calendar: Calendar) -> np.ndarray:
 
 
 def find_routines(
-    excess: np.ndarray, peaks: np.ndarray, unit: np.ndarray, calendar: Calendar, rules: Sequence[str]
+    values: np.ndarray,
+    excess: np.ndarray,
+    peaks: np.ndarray,
+    unit: np.ndarray,
+    calendar: Calendar,
+    rules: Sequence[str],
 ) -> tuple[list[Routine], np.ndarray]:
     """The routines, and the steps that their runs took up.
 
@@ -53,7 +58,7 @@ def find_routines(
     taken = np.zeros(len(excess), bool)
     standard = np.nan_to_num(excess / unit)
     for sign in (1, -1):
-        episodes = list(_episodes(sign * standard, sign * np.nan_to_num(peaks), calendar))
+        episodes = list(_episodes(sign * values, sign * standard, sign * np.nan_to_num(peaks)))
         reported = ~np.isnan(excess)
         for _ in range(_MOST_SHAPES):
             # Matching shapes needs a heavy import, so first see whether the times alone hold a schedule.
@@ -70,8 +75,8 @@ def find_routines(
     return found, taken
 
 
-def _episodes(standard: np.ndarray, peaks: np.ndarray, calendar: Calendar) -> Iterator[Episode]:
-    """Stretches that stand far out, and begin sharply. The top of a daily wave does not."""
+def _episodes(values: np.ndarray, standard: np.ndarray, peaks: np.ndarray) -> Iterator[Episode]:
+    """Stretches that stand far out, and begin sharply. The top of a daily wave rose faster before it."""
     for first, last in runs(standard > _STANDS_OUT / 2):
         top = standard[first:last].max()
         if top < _STANDS_OUT or first == 0 or last == len(standard):
@@ -79,7 +84,9 @@ def _episodes(standard: np.ndarray, peaks: np.ndarray, calendar: Calendar) -> It
         high = first + np.flatnonzero(standard[first:last] > top / 4)
         first, last = int(high[0]), int(high[-1]) + 1
         rise = max((last - first) // 4, 1)
-        if standard[first : first + rise + 1].max() - standard[max(first - rise, 0)] > top / 2:
+        earlier, before = values[max(first - 3 * rise, 0)], values[max(first - rise, 0)]
+        onset = np.fmax.reduce(values[first : min(first + rise + 1, last)]) - before
+        if onset - np.fmax(before - earlier, 0) > np.ptp([before, np.nanmax(values[first:last])]) / 2:
             yield Episode(first, last, float(peaks[first:last].max()))
 
 

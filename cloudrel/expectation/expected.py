@@ -33,7 +33,7 @@ class Expected:
         values, surprises, flags = np.full((4, *shape), np.nan), np.zeros((3, *shape)), np.zeros((2, *shape), bool)
         return cls(*values, *surprises, *flags, np.zeros(shape[0]))  # type: ignore[call-arg]
 
-    def overlaid(self, other: Expected, first: int, columns: np.ndarray) -> Expected:
+    def overlaid(self, other: Expected, first: int, columns: np.ndarray | slice) -> Expected:
         """With another's word on some series, from row `first` on."""
         parts = {part.name: getattr(self, part.name).copy() for part in fields(self)}
         for name in parts.keys() - {"score"}:

@@ -41,7 +41,7 @@ def fit_expectation(
     """The expectation of each series that has a value, and the score of each step from a course that had not seen it.
 
     `months` is long history at a step of an hour or more. `departed` says since when a series is in an open incident.
-    One that serves `for_one_window` has no routines, and no need to get used to anything.
+    One that serves `for_one_window` has no routines, and takes no great change at its end for the level.
     """
     terms, departed = terms or Terms(), departed or {}
     history, reported = _without(history, departed), history.reported
@@ -78,7 +78,7 @@ def fit_expectation(
     level = level.resumed(
         np.nan_to_num(median(offsets)), model.scales.noise * model.scales.tails[STEP].max(axis=0), np.array(since)
     )
-    return replace(model, level=level), np.where(reported, reference, np.nan)
+    return replace(model, level=level.recovered() if for_one_window else level), np.where(reported, reference, np.nan)
 
 
 def expect_from_past(panel: Panel, start: int, known: Expected | None = None) -> Expected:
@@ -130,7 +130,7 @@ def _noise(
     return Scales(
         typical_spread(np.abs(offsets - followed.level) + widest),
         noise,
-        np.array([np.min(course + followed.level, axis=0), np.max(course + followed.level, axis=0)]),
+        np.array([extreme([followed.level, course + followed.level], axis=1) for extreme in (np.min, np.max)]),
         np.fmax(_SCATTER_MARGIN * quantile(followed.scatter, 0.75), noise),
         np.ones((TIMES_OF_DAY, series)),
         np.full(series, max(_LOUDEST_BLIP / max(crowd, 1), _QUIETEST_BLIP)),

@@ -62,7 +62,9 @@ def fit_habit(
         and np.ptp(calendar.days) >= _FEWEST_DAYS
     ):
         excess = sharp_excess(ordinary, calendar)
-        found, running = find_routines(excess, excess, _noise(excess, values - excess, kind), calendar, WEEKDAYS)
+        found, running = find_routines(
+            ordinary, excess, excess, _noise(excess, values - excess, kind), calendar, WEEKDAYS
+        )
         taken |= running
     ordinary = values if np.isnan(values[~taken]).all() else np.where(taken, np.nan, values)
     course, held_out = _course(ordinary, kind, calendar)
@@ -84,7 +86,7 @@ def dated_routines(values: np.ndarray, reach: np.ndarray | None, kind: Kind, cal
     expected = kind.restored(held_out + level)
     excess = values - expected
     peaks = excess if reach is None else excess + np.where(excess > 0, reach[:, 1], reach[:, 0])
-    found, _ = find_routines(excess, peaks, _noise(excess, expected, kind), calendar, DATE_RULES)
+    found, _ = find_routines(excess, excess, peaks, _noise(excess, expected, kind), calendar, DATE_RULES)
     return [routine.checked(peaks, expected - kind.origin, calendar) for routine in found]
 
 

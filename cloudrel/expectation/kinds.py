@@ -18,7 +18,8 @@ _BLOCK_STEPS, _MOST_BLOCKS = 12, 400
 _USUAL_POWER, _POWER_DOUBT = 0.5, 0.3  # what is assumed where history shows too few levels to tell
 _STEEPEST = 0.99
 _LARGEST_LOGARITHM = 230.0  # that of 1e100
-_KNEES = 0.005, 0.05  # Noise shrinks no further below a series' quiet level, kept within these shares of its busy one.
+# Noise shrinks no further well below a series' quiet level, kept within these shares of its busy one.
+_LOWEST_KNEE, _HIGHEST_KNEE = 0.002, 0.05
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _noise_law(sizes: np.ndarray, event: float) -> tuple[float, float]:
     stretches = stretches[:, :: 1 + stretches.shape[1] // _MOST_BLOCKS]
     levels, noise = median(stretches), median(np.abs(np.diff(stretches, 2, axis=0)))
     quiet, busy = np.quantile(levels, [0.05, 0.9]) if len(levels) else (0.0, 0.0)
-    knee = float(max(np.clip(quiet, *(share * busy for share in _KNEES)), event) or sizes.mean() or 1.0)
+    knee = float(max(np.clip(quiet / 4, _LOWEST_KNEE * busy, _HIGHEST_KNEE * busy), event) or sizes.mean() or 1.0)
     levels, noise = np.log1p(levels[noise > 0] / knee), np.log(noise[noise > 0] / knee)
     if len(levels) < _BLOCK_STEPS or levels.std() < 0.03 or noise.std() < 1e-6:
         return _USUAL_POWER, knee

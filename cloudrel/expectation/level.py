@@ -13,6 +13,7 @@ from cloudrel.series.state import State
 
 RING = 24  # blocks that are remembered: a day, where a block is an hour
 _SCATTER_RANK = 14  # of the ring's blocks, by how far they strayed
+_LATELY = 7
 _MOVED = 8.0  # in spreads
 
 
@@ -52,6 +53,12 @@ class Level:
         former = np.where(np.abs(self.middle - usual) > _MOVED * spread, usual, np.nan)
         return replace(self, former=former, far_since=far_since, far_until=np.where(far_since < 0, -1, self.next_block))
 
+    def recovered(self) -> Level:
+        """With each series that has left a former level back at it."""
+        learned = self.learned.copy()
+        learned[:, 0] = np.where(np.isnan(self.former), learned[:, 0], self.former)
+        return replace(self, learned=learned, former=np.full(len(self.former), np.nan))
+
     @property
     def middle(self) -> np.ndarray:
         ordered = np.sort(self.learned[:, 0], axis=0)
@@ -85,7 +92,8 @@ class Level:
         seen = _pushed(self.seen, summary, known)
         if restraint is None or not (far := restraint.is_far(summary[0], middle)).any():
             return replace(self, next_block=number + 1, seen=seen, learned=_pushed(self.learned, summary, known))
-        back = far & ~np.isnan(self.former) & ~restraint.is_far(summary[0], self.former)
+        # A short fault may pass the former level by chance; a recovery stays there.
+        back = far & (np.abs(np.median(seen[-_LATELY:, 0], axis=0) - self.former) < np.abs(middle - self.former) / 4)
         since = np.where(far & (number - self.far_until > RING), number, self.far_since)
         settled = far & ~back & (number + 1 - since >= restraint.patience)
         learned = np.where(settled, seen, _pushed(self.learned, summary, known & ~far))

@@ -44,7 +44,7 @@ class Scales:
 
     error: np.ndarray  # in steadied units, as it was
     noise: np.ndarray  # the same without the tails, and with a floor
-    known: np.ndarray  # the lowest and the highest that was expected in history
+    known: np.ndarray  # the lowest and the highest in history: of the level, and of all that was expected
     scatter: np.ndarray  # the level's, above which the noise is taken to have grown
     by_time: np.ndarray  # how much noisier each half hour of the day is
     blip: np.ndarray  # the most surprise that one step of an idle series can be, in this crowd
@@ -160,7 +160,9 @@ class Expectation:
         expected, other = kind.restored(course + level), kind.restored(course + level + load)
         low, high, missed = np.minimum(expected, other), np.maximum(expected, other), np.zeros(values.shape, bool)
         # Detectors know neither of other loads, nor that the level has moved on since they were trained.
-        excused = surging | (np.abs(course + level - np.clip(course + level, *scales.known)) > _DRIFTED * scales.noise)
+        moved = np.array([level, course + level])
+        beyond = np.abs(moved - np.clip(moved, *scales.known[:, :, None])).max(axis=0)
+        excused = surging | (beyond > _DRIFTED * scales.noise)
         for column, habit in enumerate(self.habits):
             if habit.routines:
                 below, above, missed[:, column] = allow(habit.routines, (values - expected)[:, column], calendar)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from cloudrel.warehouse import deliveries
 from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.embedded import binary
 from cloudrel.warehouse.schema import latest_revision
@@ -41,15 +42,19 @@ def schema(url):
         return tables, sorted(session.execute(columns))
 
 
+def restored(dump, url):
+    restore = [binary("psql"), "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1", url]
+    subprocess.run(restore, input=lzma.decompress(dump.read_bytes()), stdout=subprocess.DEVNULL, check=True)
+    return url
+
+
 def test_the_current_schema_has_a_dump():
     assert DUMPS[-1].name == f"{latest_revision()}.sql.xz"
 
 
 @pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.name)
 def test_a_dump_migrates_keeps_everything_and_scores_with_its_models(dump, new_database, new_project):
-    url = new_database()
-    restore = [binary("psql"), "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1", url]
-    subprocess.run(restore, input=lzma.decompress(dump.read_bytes()), stdout=subprocess.DEVNULL, check=True)
+    url = restored(dump, new_database())
     stored = kept(url)
     assert all(stored)
 
@@ -65,3 +70,24 @@ def test_a_dump_migrates_keeps_everything_and_scores_with_its_models(dump, new_d
     assert project.rows("select * from cloudrel.runs where status <> 'ok'") == []
     (repeat,) = project.incidents(f"started_at < '{BUMPS[2] + HOUR}' and ended_at > '{BUMPS[2]}'")
     assert repeat.label == "noisy neighbour"
+
+
+def test_what_the_first_release_sent_keeps_its_id_and_is_not_sent_again_when_it_is_scored_anew(
+    new_database, new_project
+):
+    url = restored(DUMPS[0], new_database())
+    with Database(url).session() as session:
+        session.execute(
+            "insert into cloudrel_data.deliveries select incident_id, 'route', now() from cloudrel.incidents"
+        )
+    project = new_project(url, defaults=EVERYTHING)
+    before = [(row.incident_id, row.status, row.note, row.ending) for row in project.incidents()]
+    assert [row[1::2] for row in before] == [("confirmed", "recovered"), ("open", "recovered"), ("open", "recovered")]
+    project.run(T0, T0 + DAY)
+    # It had found both bumps, and raised one false alarm.
+    after = [(row.incident_id, row.status, row.note, row.ending) for row in project.incidents()]
+    assert (len(after), after[0]) == (2, before[0])
+    (false_alarm,) = set(before) - set(after)
+    with project.database.session() as session:
+        assert deliveries.new_incidents(session, "route", T0, T0 + DAY) == []
+        assert [row.incident_id for row in deliveries.taken_back(session, "route")] == [false_alarm[0]]

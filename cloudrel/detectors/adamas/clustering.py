@@ -103,7 +103,7 @@ def signature(
             offsets = during - np.median(past[-_BEFORE_STEPS:])
             lag, least_noise = _BEFORE_STEPS // 2, 1e-3 * abs(float(np.median(past)))
             sudden = _move(offsets, past[lag:] - past[:-lag], least_noise)
-            residual = (values - np.where(np.isnan(centre), np.median(past), centre))[:stop]
+            residual = (values - (np.median(past) if np.isnan(centre).all() else centre))[:stop]
             unusual = _move(_present(residual[start:]), _present(residual[:start]), least_noise)
         else:  # A series that first appears in the incident, like a new kind of error, moved from nothing.
             offsets = during

@@ -38,7 +38,14 @@ class Comparison:
         expected = None
         if stored := job.expectation_at(start, layout):
             expectation, level = stored
-            expected = expectation.expect(modelled, job.terms(expectation.keys, layout), level, frozen_from=context)[0]
+            # Only as far back as plots and signatures look, or as the level has to catch up from.
+            lead = max(expectation.context_steps(step), (end - start) // step)
+            behind = (level or expectation.level).next_block * expectation.block - modelled.first_step
+            first = max(min(context - lead, behind), 0)
+            found, _ = expectation.expect(
+                modelled.rows(first), job.terms(expectation.keys, layout), level, None, context - first
+            )
+            expected = Expected.of_nothing(modelled.values.shape).overlaid(found, first, slice(None))
         expected, origins = expect_from_past(modelled, context, expected), list(modelled.keys)
         if layout.folds:
             pods = job.data.pods(layout, start - _LEAD_STEPS * step, end + ahead * step)

@@ -113,15 +113,22 @@ def is_same(problem: Problem, row: Row) -> bool:
         return False
     if not (row.series and problem.series):
         return problem.kind == "anomaly" or not (row.series or problem.series)
-    leading = SeriesKey(*row.series[0]) in problem.series or list(next(iter(problem.series))) in row.series
-    return leading or (problem.kind == "anomaly" and problem.started_at == row.started_at)
+    return _share_a_lead(problem, row) or (problem.kind == "anomaly" and problem.started_at == row.started_at)
+
+
+def _share_a_lead(problem: Problem, row: Row) -> bool:
+    """Whether the leading series of either is among the other's."""
+    ours, theirs = list(problem.series), [SeriesKey(*key) for key in row.series]
+    return any(key in theirs for key in ours[:1]) or any(key in ours for key in theirs[:1])
 
 
 def inherited_ids(problems: Sequence[Problem], old: Sequence[Row]) -> list[str | None]:
     """An incident that a person judged or was told of keeps its id even if it moves. Others go by their start."""
     pairs = [(problem, row) for problem in problems for row in old if row.is_pinned and is_same(problem, row)]
     # A verdict has the first pick; then what did not move, so that a neighbour cannot take its id.
-    pairs.sort(key=lambda pair: (pair[1].verdict is None, pair[0].started_at != pair[1].started_at))
+    pairs.sort(
+        key=lambda pair: (pair[1].verdict is None, pair[0].started_at != pair[1].started_at, not _share_a_lead(*pair))
+    )
     taken: dict[Problem, Row] = {}
     for problem, row in pairs:
         if problem not in taken and row not in taken.values():

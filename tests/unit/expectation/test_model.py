@@ -88,6 +88,12 @@ def test_episodes_at_random_times_are_no_routine(episodes):
     assert habit(world, world.noisy(5 + 100 * bumps, 0.05)).routines == ()
 
 
+@pytest.mark.parametrize("step", ["10min", "1h"])
+def test_the_top_of_a_daily_wave_is_no_routine(step):
+    world = Life(NOW - 28 * DAY, NOW, pd.Timedelta(step), np.random.default_rng(0))
+    assert habit(world, world.noisy(50 + 4000 * world.daylight**3, 0.01)).routines == ()
+
+
 def test_the_range_holds_nearly_all_of_a_healthy_week_and_is_narrow_at_night():
     world = life(7, weekend=0.5)
     panel = world.panel("shop", world.web())

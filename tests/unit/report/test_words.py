@@ -6,16 +6,19 @@ import pytest
 
 from cloudrel import verdict
 from cloudrel.report.messages import incident_digest
-from cloudrel.report.phrases import names, span
+from cloudrel.report.phrases import span
 from cloudrel.report.stories import SEVERITIES, group_stories
+from cloudrel.wording import names
 
 START = datetime(2025, 12, 31, 22, tzinfo=UTC)
 HOUR = timedelta(hours=1)
-Incident = namedtuple("Incident", "incident_id story_id service severity started_at ended_at summary")
+Incident = namedtuple("Incident", "incident_id story_id service severity started_at ended_at summary priority ending")
 
 
 def incident(service, story=None, hours=0, summary="cpu rose"):
-    return Incident("id", story or service, service, "high", START + hours * HOUR, START + 9 * HOUR, summary)
+    return Incident(
+        "id", story or service, service, "high", START + hours * HOUR, START + 9 * HOUR, summary, 0.5, "recovered"
+    )
 
 
 def test_the_severities_are_those_of_the_verdict():

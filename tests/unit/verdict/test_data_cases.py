@@ -1,4 +1,4 @@
-"""Metrics as they really are, through the expectation, Profile and judge, night by night. All data here is simulated."""
+"""Metrics as they really are, through the expectation, Profile and judge. All data here is simulated."""
 
 from dataclasses import replace
 from datetime import date, timedelta
