@@ -23,9 +23,11 @@ from cloudrel.jobs.incidents.diagnosis import diagnose_window
 from cloudrel.jobs.reading.ingestion import ingest_calls, ingest_files
 from cloudrel.jobs.running.fleet import Fleet
 from cloudrel.jobs.service import ServiceJob
+from cloudrel.series.panel import runs
 from cloudrel.warehouse.database import Session
 
 SCORES = "select method, ts, score, is_anomaly from cloudrel.scores where service = %(service)s"
+INCIDENTS = "select * from cloudrel.incidents where status = 'open' order by priority desc"
 
 
 def detection(session: Session, service: Labelled) -> Iterator[dict[str, object]]:
@@ -35,6 +37,24 @@ def detection(session: Session, service: Labelled) -> Iterator[dict[str, object]
         score, flagged = np.nan_to_num(steps.score.to_numpy(float)), steps.is_anomaly.eq(True).to_numpy()
         found = asdict(measure_detection(service.truth, score, flagged, service.panel.steps_per_day))
         yield {"method": method} | {name: found[name] for name in ("ap", "event_f1", "false_per_day")}
+
+
+def morning(session: Session, services: list[Labelled]) -> dict[str, float]:
+    """The list that a person reads, most urgent first. In `list_ap`, only an event's first incident earns credit."""
+    events = [
+        (each.panel.service, *(each.panel.time_at(each.split + row) for row in rows))
+        for each in services
+        for rows in runs(each.truth)
+    ]
+    touches = np.array(
+        [
+            [row.service == service and row.started_at < end and row.ended_at > start for service, start, end in events]
+            for row in session.execute(INCIDENTS)
+        ]
+    ).reshape(-1, len(events))
+    news = (touches & (touches.cumsum(axis=0) == 1)).any(axis=1)
+    list_ap = (news.cumsum() / np.arange(1, len(news) + 1))[news].sum() / len(events)
+    return {"precision": touches.any(axis=1).mean(), "recall": touches.any(axis=0).mean(), "list_ap": list_ap}
 
 
 def causes(fleet: Fleet, session: Session, service: Labelled) -> Iterator[dict[str, object]]:
@@ -58,6 +78,8 @@ def measure(folder: Path) -> None:
         if with_events and (failures := [run for done in fleet.run(fleet.plan(SPLIT)) for run in done.failures]):
             raise SystemExit(f"{folder.name}: {failures[0]}")
         detected = [row for service in with_events for row in detection(session, service)]
+        if with_events:
+            print(f"\n{folder.name}, the morning list: {pd.Series(morning(session, services)).round(3).to_dict()}")
         ranked = [row for service in services for row in causes(fleet, session, service)]
     for rows, expected in ((detected, len(with_events)), (ranked, sum(len(service.cases) for service in services))):
         if rows:

@@ -23,6 +23,7 @@ def demo() -> None:
     import pandas as pd
 
     from cloudrel.airflow.environment import run_dag_once
+    from cloudrel.demo.everyday import service_with_a_missed_job
     from cloudrel.demo.fleet import simulate_fleet
     from cloudrel.jobs.reading.ingestion import ingest_panels
     from cloudrel.settings import Settings
@@ -34,7 +35,8 @@ def demo() -> None:
     settings = Settings(home=default_home())
     end = pd.Timestamp(_END)
     start, fleet = end - pd.Timedelta(days=1), simulate_fleet(end)
-    panels = [replace(panel, service=_PREFIX + panel.service) for panel in fleet.panels]
+    billing, missed_job = service_with_a_missed_job("billing", end)
+    panels = [replace(panel, service=_PREFIX + panel.service) for panel in (*fleet.panels, billing)]
     services = [panel.service for panel in panels]
     with open_database(settings) as database:
         loaded = ingest_panels(
@@ -52,8 +54,8 @@ def demo() -> None:
     print_incidents(found)
     say()
     say("What the simulation had injected:")
-    for fault in sorted(fleet.faults, key=lambda fault: fault.start):
-        where = f"{fault.component}/{'+'.join(fault.metrics)}".ljust(32)
+    for fault in sorted((*fleet.faults, missed_job), key=lambda fault: fault.start):
+        where = f"{fault.component}/{'+'.join(fault.metrics)}".lstrip("/").ljust(32)
         say(f"  {fault.start:%H:%M}  {_PREFIX + fault.service:<15} {fault.kind:<19} {where} {_outcome(fault, found)}")
     say()
     say(f"Report: {settings.home / 'reports' / f'{start:%Y-%m-%d}.html'}")

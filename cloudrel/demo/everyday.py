@@ -9,6 +9,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from cloudrel.demo.fleet import Fault
 from cloudrel.series import Panel, SeriesKey
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
@@ -82,3 +83,12 @@ def healthy_service(name: str, start: pd.Timestamp, end: pd.Timestamp, seed: int
         "stored_rows": (4e6 + 2e4 * life.age + random.normal(0, 500, len(life.times))).round(),
     }
     return life.panel(name, series | {metric: values for metric, values in traits.items() if random.random() < 0.5})
+
+
+def service_with_a_missed_job(name: str, end: pd.Timestamp) -> tuple[Panel, Fault]:
+    """Three weeks with weekends, rare errors and a nightly job that starts when it can. The last night, it does not."""
+    life = Life(end - 21 * _DAY, end, _HOUR / 4, np.random.default_rng(0), weekend=0.5)
+    running = life.job(_HOUR, _HOUR, 2 * _HOUR) & ~life.during(end - _DAY, _DAY)
+    series = {"exported_mb": life.noisy(2 + 150 * running, 0.1), "errors": life.random.poisson(0.02, len(running))}
+    missed = Fault(name, "missed_job", end - 23 * _HOUR, end - 18 * _HOUR, "", ("exported_mb",))
+    return life.panel(name, life.web() | series), missed

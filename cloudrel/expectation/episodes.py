@@ -16,6 +16,7 @@ from cloudrel.series.panel import runs
 _HOUR = 3600
 _STANDS_OUT = 6.0  # in units of noise
 _LEEWAYS = (0.25 * _HOUR, 1 * _HOUR, 2.5 * _HOUR, 5 * _HOUR, 8 * _HOUR)  # the spans of start times that are tried
+_LEAST_LEEWAY = 600
 _MOST_DAYS = 0.7  # A routine ran on at least this share of its days.
 _CHANCE = 1e-3  # of finding a schedule among episodes that come at random
 _FEWEST_PUNCTUAL = 3
@@ -172,7 +173,8 @@ def _routine(
     lengths = calendar.step * np.array([episode.last - episode.first for episode in episodes])
     heights = np.array([episode.height for episode in episodes])
     # The fewer runs were seen, the further the next one may start from all of them.
-    margin = min(8 / len(starts), 1) * np.ptp(starts) + (max(calendar.step, 600) if calendar.slots_per_day > 1 else 0)
+    wanders = min(8 / len(starts), 1) * np.ptp(starts) + 2 * _HOUR / len(starts) if np.ptp(starts) else 0
+    margin = wanders + (max(calendar.step, _LEAST_LEEWAY) if calendar.slots_per_day > 1 else 0)
     return Routine(
         days,
         float(starts.min() - margin),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -45,9 +46,7 @@ def fit_expectation(
     """
     terms, departed = terms or Terms(), departed or {}
     history, reported = _without(history, departed), history.reported
-    history = history.select(
-        [key for key, values in zip(history.keys, history.values.T, strict=True) if not np.isnan(values).all()]
-    )
+    history = history.select(list(compress(history.keys, ~np.isnan(history.values).all(axis=0))))
     if not history.keys:
         raise TrainingError("no series has a value to learn from")
     calendar, fitted = Calendar.of(history), []
@@ -66,18 +65,16 @@ def fit_expectation(
     course, kind = np.column_stack(courses), Kind.stacked([habit.kind for habit in habits])
 
     knows_a_day, first = len(history) >= history.steps_per_day, history.first_step
-    block = int(
-        np.clip(len(history) // (RING if knows_a_day or for_one_window else _HASTY_BLOCKS), 1, calendar.steps_in(3600))
-    )
+    blocks = RING if knows_a_day or for_one_window else _HASTY_BLOCKS
+    block = int(np.clip(len(history) // blocks, 1, calendar.steps_in(3600)))
     offsets = np.where(np.column_stack(taken), np.nan, kind.steadied(history.values) - course)
     followed, level = Level.starting(offsets, first, block).follow(offsets, first, block, len(history))
     scales = _noise(history, kind, course, offsets, followed, terms)
     model = Expectation(history.keys, habits, block, knows_a_day, level, scales, _closed(reported, calendar))
     reference = _calibrate(model, history, calendar, course, followed, terms)
     since = [departed[key].value // (block * history.step.value) if key in departed else -1 for key in history.keys]
-    level = level.resumed(
-        np.nan_to_num(median(offsets)), model.scales.noise * model.scales.tails[STEP].max(axis=0), np.array(since)
-    )
+    spread = scales.noise * scales.tails[STEP].max(axis=0)
+    level = level.resumed(np.nan_to_num(median(offsets)), spread, np.array(since))
     return replace(model, level=level.recovered() if for_one_window else level), np.where(reported, reference, np.nan)
 
 
@@ -87,7 +84,7 @@ def expect_from_past(panel: Panel, start: int, known: Expected | None = None) ->
     wanted = ~np.isnan(past.values).all(axis=0) & (known is None or np.isnan(known.centre).all(axis=0))
     if not (start and wanted.any()):
         return known or Expected.of_nothing(panel.values.shape)
-    past = past.select([key for key, is_wanted in zip(panel.keys, wanted, strict=True) if is_wanted])
+    past = past.select(list(compress(panel.keys, wanted)))
     skipped = panel.index_of(past.start)
     found = fit_expectation(past, for_one_window=True)[0].expect(panel.rows(skipped), frozen_from=start - skipped)[0]
     return (known or Expected.of_nothing(panel.values.shape)).overlaid(found, skipped, wanted)
@@ -115,13 +112,12 @@ def _noise(
     expected, series = kind.restored(course + followed.level), len(history.keys)
     gain, steadied = kind.gain(expected), kind.steadied(history.values)
     widest = 0 if history.reach is None else np.abs(history.reach).max(axis=2) / gain
+    is_undeclared = np.array([key not in terms.smallest for key in history.keys])
     # A series that is steadier than its size, its range or one event would otherwise outshout all others.
     floors = [
         bulk_spread(np.abs(offsets - followed.level) + widest),
         median(terms.smallest_change(history.keys, np.abs(expected - kind.origin)) / gain) * _NOISE_OF_SMALLEST,
-        _NOISE_OF_RANGE
-        * root_mean_square(steadied - mean(steadied))
-        * (np.array([key not in terms.smallest for key in history.keys])),
+        _NOISE_OF_RANGE * root_mean_square(steadied - mean(steadied)) * is_undeclared,
         _NOISE_OF_EVENT * kind.event / median(gain),
     ]
     noise = np.fmax(np.fmax.reduce(floors), 1e-200)
@@ -162,9 +158,8 @@ def _calibrate(
     scales.tails[JITTER, 1] = np.inf  # Being calmer than usual is no surprise.
 
     surprises = model.surprises(residuals)
-    tops = np.sort(
-        [part.max(axis=0) for part in day_parts(np.maximum(surprises[STEP], surprises[LASTING]), day)], axis=0
-    )
+    parts = day_parts(np.maximum(surprises[STEP], surprises[LASTING]), day)
+    tops = np.sort([part.max(axis=0) for part in parts], axis=0)
     # A short history shows little of what is ordinary. The highest day may have been an incident; the next was not.
     scales.certain = np.maximum(_CERTAIN * (1 + 1 / max(days, 1 / 3)), _ABOVE_HISTORY * tops[max(len(tops) - 2, 0)])
     usual, high = np.quantile(totals(surprises)[:, history.reported], [0.5, 0.9], axis=1)
@@ -175,9 +170,8 @@ def _calibrate(
 def _by_time_of_day(residuals: np.ndarray, calendar: Calendar) -> np.ndarray:
     """How much further than at other times a series strays around each half hour, on most days."""
     peaks = np.full((np.ptp(calendar.days) + 1, TIMES_OF_DAY, residuals.shape[1]), np.nan)
-    cells = (
-        calendar.days - calendar.days.min()
-    ) * TIMES_OF_DAY + calendar.slots * TIMES_OF_DAY // calendar.slots_per_day
+    times = calendar.slots * TIMES_OF_DAY // calendar.slots_per_day
+    cells = (calendar.days - calendar.days.min()) * TIMES_OF_DAY + times
     firsts = np.flatnonzero(np.diff(cells, prepend=-1))
     peaks.reshape(-1, residuals.shape[1])[cells[firsts]] = np.fmax.reduceat(np.abs(residuals), firsts)
     usual = median(np.fmax.reduce([np.roll(peaks, shift, axis=1) for shift in (-1, 0, 1)]))

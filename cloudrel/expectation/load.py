@@ -19,7 +19,9 @@ _FEWEST_RISING, _SHARE_RISING = 3, 0.4
 _RAMP_STEPS = 3  # At its ends, a surge shows only in the steadiest series.
 _SHARE_FITTING = 0.9
 _STATES_PER_DAY, _LEEWAY = 72, 1.2
-_PLAINLY_WORKING = 15.0  # the evidence, in spreads, after which a day can no longer turn out to be a holiday
+_PLAINLY_WORKING = (
+    3.75  # the evidence, in spreads times hours, after which a day can no longer turn out to be a holiday
+)
 
 
 def surges(offsets: np.ndarray, noise: np.ndarray, courses: Sequence[Course], calendar: Calendar) -> np.ndarray:
@@ -59,7 +61,6 @@ def days_off(offsets: np.ndarray, noise: np.ndarray, courses: Sequence[Course], 
     evidence = np.clip((np.abs(offsets - allowed) - np.abs(offsets)) / noise, -_FITS, _FITS) * telling
     working = pd.Series(np.nansum(evidence, axis=1) / np.maximum(telling.sum(axis=1), 1))
     so_far = working.groupby(calendar.days).cumsum()
-    is_off = (so_far < 0) & (
-        so_far.groupby(calendar.days).cummax() < _PLAINLY_WORKING * min(3600 / calendar.step, 4) / 4
-    )
+    doubt = _PLAINLY_WORKING * min(3600 / calendar.step, 4)
+    is_off = (so_far < 0) & (so_far.groupby(calendar.days).cummax() < doubt)
     return allowed * is_off.to_numpy()[:, None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -115,14 +115,11 @@ class Expectation:
             learnable[frozen_from:] = np.nan
         restraint = self._restraint(known, terms, median(course))
         followed, level = level.follow(learnable, known.first_step, self.block, stop or len(known), restraint)
-        surge = (
-            surges(offsets - followed.level, noise, courses, calendar)
-            if frozen_from is None
-            else np.zeros(course.shape)
-        )
-        residuals = self.residuals(
-            known, calendar, course, followed, terms, np.where(holiday, holiday, surge), surge != 0
-        )
+        surge = np.zeros(course.shape)
+        if frozen_from is None:
+            surge = surges(offsets - followed.level, noise, courses, calendar)
+        load = np.where(holiday, holiday, surge)
+        residuals = self.residuals(known, calendar, course, followed, terms, load, surge != 0)
         return self.judge(residuals).rearranged(self.keys, panel.keys), level
 
     def _restraint(self, panel: Panel, terms: Terms, course: np.ndarray) -> Restraint:
@@ -174,11 +171,8 @@ class Expectation:
             values = np.where(highest - high > low - lowest, highest, lowest)
         centre = np.where(np.isnan(values), expected, np.clip(values, low, high))
         excess = values - centre
-        spread = (
-            kind.gain(np.where(missed, expected, centre))
-            * scales.noise
-            * np.maximum(followed.scatter / scales.scatter, 1)
-        )
+        spread = kind.gain(np.where(missed, expected, centre)) * scales.noise
+        spread *= np.maximum(followed.scatter / scales.scatter, 1)
         spread *= scales.by_time[calendar.slots * TIMES_OF_DAY // calendar.slots_per_day]
 
         size, rates = np.abs(excess) / spread, np.array([habit.rate for habit in self.habits])
@@ -186,9 +180,8 @@ class Expectation:
         counted = count_surprise(values / event, np.maximum(centre / event, rates))
         size = np.where(kind.event > 0, np.minimum(size, counted), size)
         blips = np.minimum(count_surprise(np.maximum(np.abs(excess) / event, 1), rates), scales.blip)
-        size = np.where(
-            kind.idle, np.where(missed, _MISSED_RUN, blips) * (np.abs(excess) > 1e-9 * np.abs(centre)), size
-        )
+        blips = np.where(missed, _MISSED_RUN, blips) * (np.abs(excess) > 1e-9 * np.abs(centre))
+        size = np.where(kind.idle, blips, size)
         smallest = terms.smallest_change(self.keys, np.abs(centre - kind.origin))
         rare = kind.idle | (np.abs(centre) < kind.event)
         return Residuals(
@@ -236,35 +229,17 @@ class Expectation:
 
     def state(self) -> State:
         arrays = {f"shape.{column}": habit.course.shape for column, habit in enumerate(self.habits)}
-        arrays |= (
-            prefixed("scales", vars(self.scales))
-            | prefixed("level", self.level.state().arrays)
-            | {"closed": self.closed}
-        )
-        return State(
-            {
-                "keys": self.keys,
-                "habits": [habit.to_json() for habit in self.habits],
-                "block": self.block,
-                "knows_a_day": self.knows_a_day,
-            },
-            arrays,
-        )
+        arrays |= prefixed("scales", vars(self.scales)) | prefixed("level", self.level.state().arrays)
+        meta = {"keys": self.keys, "block": self.block, "knows_a_day": self.knows_a_day}
+        return State(meta | {"habits": [habit.to_json() for habit in self.habits]}, arrays | {"closed": self.closed})
 
     @classmethod
     def from_state(cls, state: State) -> Expectation:
-        habits = (Habit.from_json(each, state.arrays[f"shape.{at}"]) for at, each in enumerate(state.meta["habits"]))
-        scales = Scales(*(state.arrays[f"scales.{part.name}"] for part in fields(Scales)))
-        keys, level = tuple(SeriesKey(*key) for key in state.meta["keys"]), State(arrays=state.part("level"))
-        return cls(
-            keys,
-            tuple(habits),
-            state.meta["block"],
-            state.meta["knows_a_day"],
-            Level.from_state(level),
-            scales,
-            state.arrays["closed"],
-        )
+        meta, arrays = state.meta, state.arrays
+        keys = tuple(SeriesKey(*key) for key in meta["keys"])
+        habits = tuple(Habit.from_json(each, arrays[f"shape.{at}"]) for at, each in enumerate(meta["habits"]))
+        level, scales = Level.from_state(State(arrays=state.part("level"))), Scales(**state.part("scales"))
+        return cls(keys, habits, meta["block"], meta["knows_a_day"], level, scales, arrays["closed"])
 
     def describe(self) -> dict[str, Any]:
         """A few JSON facts for the `models` view."""

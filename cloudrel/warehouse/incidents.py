@@ -91,6 +91,10 @@ def with_signatures(session: Session, service: str) -> list[Row]:
     return session.run("incidents.with_signatures", service=service)
 
 
+def any_tuned(session: Session, service: str) -> bool:
+    return session.run("incidents.any_tuned", service=service)[0].found
+
+
 def set_clusters(session: Session, changes: Sequence[tuple[str, str, int | None, float | None]]) -> None:
     """Each is an incident, its cluster, the verdict that suppresses it, and the threshold that verdicts had set."""
     session.run_many("incidents.set_clusters", changes)

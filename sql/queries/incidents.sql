@@ -79,6 +79,9 @@ left join cloudrel_data.standing_verdicts v using (incident_id)
 where i.service = %(service)s and i.signature is not null and (i.state = 'current' or v.verdict is not null)
 order by i.started_at, i.incident_id;
 
+-- name: any_tuned
+select exists (select from cloudrel_data.incidents where service = %(service)s and tuned_threshold is not null) as found;
+
 -- name: set_clusters
 update cloudrel_data.incidents i
 set cluster_id = given.cluster_id, suppressed_by = given.suppressed_by::bigint, tuned_threshold = given.tuned::float8

@@ -62,7 +62,8 @@ def regroup(job: ServiceJob, layout: Layout, window: ScoredWindow, is_correction
             heir = next((name for name, problem in zip(ids, problems, strict=True) if is_same(problem, row)), None)
             incidents.retire(session, row.incident_id, row.is_pinned or (is_correction and heir is None), heir)
     incidents.link_scores(session, job.name, start, end)
-    recluster(session, job.name, set(ids), job.own.tune_threshold)
+    if ids or old or incidents.any_tuned(session, job.name):
+        recluster(session, job.name, set(ids), job.own.tune_threshold)
     run = Run("diagnose", FUSED, window.start, window.end, "ok", seconds=time.monotonic() - began)
     return run._replace(status="failed", reason=diagnosis.problems[0]) if diagnosis.problems else run
 

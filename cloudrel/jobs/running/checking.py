@@ -123,11 +123,11 @@ def _stopped(panel: Panel, fewest_steps: int) -> Iterator[tuple[str, str, str]]:
 
 
 def _expected(job: ServiceJob, history: History) -> Iterator[tuple[str, str, str]]:
-    """What the stored expectation has found; before there is one, what a run would find."""
+    """What the stored expectation has found; before there is one, what a run would find in the last weeks."""
     if stored := job.expectation_at(history.end, history.layout):
         expectation = stored[0]
     else:
-        expectation = fit_on(job, *read_long_history(job, history.layout, history.end))[0]
+        expectation = fit_on(job, *read_long_history(job, history.layout, history.end), with_months=False)[0]
     habits = dict(zip(map(str, expectation.keys), expectation.habits, strict=True))
     known = duration(max(habit.steps for habit in habits.values()) * history.layout.step)
     yield "expectation", "ok", f"{'rests' if stored else 'would rest'} on {known} of history"

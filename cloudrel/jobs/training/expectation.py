@@ -11,7 +11,7 @@ from cloudrel.expectation import Expectation, fit_expectation
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
 from cloudrel.jobs.training.history import History, read_history
-from cloudrel.series import Panel, SeriesKey
+from cloudrel.series import SeriesKey
 from cloudrel.series.grid import digest_of
 from cloudrel.series.resample import DAY
 from cloudrel.verdict import EXPECTATION
@@ -39,13 +39,14 @@ def read_long_history(
     return read_history(job, layout, end, length=job.own.long_history_for(layout.step), kept=departed), departed
 
 
-def fit_on(job: ServiceJob, history: History, departed: dict[SeriesKey, pd.Timestamp]) -> tuple[Expectation, State]:
-    """The expectation, and its calibration."""
+def fit_on(
+    job: ServiceJob, history: History, departed: dict[SeriesKey, pd.Timestamp], with_months: bool = True
+) -> tuple[Expectation, State]:
+    """The expectation, and its calibration. The months may take a long read of the sources."""
     panel, layout = history.panel, history.layout
-    months: Panel | None = job.data.months(layout, history.end, job.still_working)
-    model, reference = fit_expectation(
-        panel, job.terms(panel.keys, layout), panel if layout.step >= DAY else months, departed
-    )
+    months = job.data.months(layout, history.end, job.still_working) if with_months else None
+    terms = job.terms(panel.keys, layout)
+    model, reference = fit_expectation(panel, terms, panel if layout.step >= DAY else months, departed)
     return model, State({"reference_end": panel.end.isoformat()}, {"reference": reference.astype("float32")})
 
 
