@@ -14,7 +14,7 @@ _LEAST, _OVERRULES = 2.5, 5.5  # the surprise that bears the detectors out at al
 _RARE_IN_DAYS = 100  # It does so in full if plain noise would reach it only once in this many days.
 _LINGERS_STEPS = 15  # for how long detectors go on about what has passed
 _ECHO_STEPS, _ECHO_SHARE = 40, 0.15
-_SMEAR_STEPS, _SMEAR_SHARE = 2, 0.08
+_SMEAR_STEPS, _SMEAR_SHARE = 2, 0.08  # Jitter spreads a spike this far, and its way back one step further.
 _ONGOING_STEPS = 10
 _MOST_BLAME = 0.5  # With this share on excused series, the detectors are wholly accounted for.
 _LEAD = 0.5  # of the greatest surprise at a step
@@ -34,7 +34,7 @@ def support(expected: Expected, start: int, blame: np.ndarray, strictness: np.nd
     needed = strictness * np.clip(np.maximum(_OVERRULES * accounted_for, echo), _LEAST, _OVERRULES)
     surprise, offsets = expected.surprise[rows], np.abs(expected.offset)
     leads = surprise >= np.maximum(needed, _LEAD * (surprise * ~ongoing).max(axis=1))[:, None]
-    is_smear = (offsets < _SMEAR_SHARE * around(offsets, _SMEAR_STEPS, _SMEAR_STEPS).max(axis=0))[rows]
+    is_smear = (offsets < _SMEAR_SHARE * around(offsets, _SMEAR_STEPS + 1, _SMEAR_STEPS).max(axis=0))[rows]
     full = -NormalDist().inv_cdf(1 / (2 * _RARE_IN_DAYS * day * blame.shape[1]))
     return np.minimum(surprise / full, 1) * (leads & ~is_smear)
 
