@@ -1,5 +1,6 @@
 """Numbers, durations and names as they read in a sentence."""
 
+import math
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from difflib import get_close_matches
@@ -8,13 +9,16 @@ _UNITS = (("day", 86400), ("hour", 3600), ("minute", 60))
 _SUFFIXES = (("T", 1e12), ("G", 1e9), ("M", 1e6))
 
 
-def number(value: float) -> str:
-    """About three significant digits: 0.0421, 120, 15,300, 2.1G."""
+def number(value: float, digits: int = 3) -> str:
+    """About three significant digits, and no exponent that can be avoided: 0.0000521, 120, 15,300, 2.1G."""
     size = abs(value)
-    for suffix, unit in _SUFFIXES:
+    for suffix, unit in _SUFFIXES if digits <= 3 else ():
         if unit <= size < 1000 * unit:
-            return f"{value / unit:.3g}{suffix}"
-    return f"{value:,.0f}" if 100 <= size < 1e6 else f"{value + 0.0:.3g}"
+            return number(value / unit) + suffix
+    if not 1e-9 <= size < 1e15:
+        return f"{value + 0.0:.{digits}g}"
+    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(size)), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def count(amount: int, noun: str) -> str:

@@ -23,6 +23,7 @@ RESULTS = {
     "anomalies": "select * from cloudrel.anomalies",
     "root_causes": "select * from cloudrel.root_causes",
     "incident_series": "select * from cloudrel.incident_series",
+    "trends": "select * from cloudrel.trends",
     "patterns": "select * from cloudrel.patterns",
     "health": "select * from cloudrel.service_health_daily",
     "runs": "select service, method, window_start, window_end, status, reason from cloudrel.runs"

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
-from functools import lru_cache
 
 import numpy as np
 
 from cloudrel.causes.changes import MOVED, Changes
+from cloudrel.series.meaning import is_traffic
 from cloudrel.series.scaling import carry_forward
 
 NOISE = 1.5  # A change of no more than this prominence explains nothing.
@@ -20,34 +19,6 @@ _LAGS = 5
 # How much a callee's other metric can explain: little if the caller's own metric is there to say more.
 _BESIDE_SAME_METRIC, _WITHOUT_SAME_METRIC = 0.3, 0.8
 _NEGLIGIBLE = 1e-3
-
-_TRAFFIC = frozenset(
-    {
-        "request",
-        "requests",
-        "req",
-        "reqs",
-        "calls",
-        "queries",
-        "invocations",
-        "rps",
-        "qps",
-        "tps",
-        "throughput",
-        "traffic",
-    }
-)
-_NOT_TRAFFIC = re.compile(
-    r"err|fail|[45](xx|\d\d)|latency|duration|time|seconds|\bms\b|slow|size|drop|reject|pending|queue|wait|active|flight"
-    r"|success|cpu|mem"
-)
-
-
-@lru_cache(maxsize=4096)
-def is_traffic(metric: str) -> bool:
-    """Whether a name reads like a rate of requests. Load travels from caller to callee, against every other symptom."""
-    words = re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", metric).lower())
-    return not _TRAFFIC.isdisjoint(words) and not _NOT_TRAFFIC.search(" ".join(words))
 
 
 class Dependencies:

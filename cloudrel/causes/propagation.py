@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudrel.causes.changes import MOVED, Changes
-from cloudrel.causes.dependencies import NOISE, Dependencies, is_traffic
+from cloudrel.causes.dependencies import NOISE, Dependencies
 from cloudrel.series import SeriesKey
+from cloudrel.series.meaning import is_traffic
 
 _MOST_PASSED = 0.9  # A victim keeps a little blame, so that the path to the cause ranks next.
 _MOST_SYMPTOMS = 50

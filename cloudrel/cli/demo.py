@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from cloudrel.cli.output import note, progress_bar, say
-from cloudrel.cli.summary import print_incidents
+from cloudrel.cli.summary import print_incidents, print_trends
 from cloudrel.wording import count, period
 
 if TYPE_CHECKING:
@@ -23,12 +23,12 @@ def demo() -> None:
     import pandas as pd
 
     from cloudrel.airflow.environment import run_dag_once
-    from cloudrel.demo.everyday import service_with_a_missed_job
+    from cloudrel.demo.everyday import service_in_slow_trouble, service_with_a_missed_job
     from cloudrel.demo.fleet import simulate_fleet
     from cloudrel.jobs.reading.ingestion import ingest_panels
     from cloudrel.settings import Settings
     from cloudrel.settings.loading import default_home
-    from cloudrel.warehouse import incidents
+    from cloudrel.warehouse import incidents, views
     from cloudrel.warehouse.opening import open_database
 
     # A user's own database, sources and notification routes stay out of it.
@@ -36,7 +36,8 @@ def demo() -> None:
     end = pd.Timestamp(_END)
     start, fleet = end - pd.Timedelta(days=1), simulate_fleet(end)
     billing, missed_job = service_with_a_missed_job("billing", end)
-    panels = [replace(panel, service=_PREFIX + panel.service) for panel in (*fleet.panels, billing)]
+    archive = service_in_slow_trouble("archive", end)
+    panels = [replace(panel, service=_PREFIX + panel.service) for panel in (*fleet.panels, billing, archive)]
     services = [panel.service for panel in panels]
     with open_database(settings) as database:
         loaded = ingest_panels(
@@ -50,8 +51,10 @@ def demo() -> None:
             run_dag_once(settings, database.url, "cloudrel_nightly", end, conf)
         with database.session() as session:
             found = incidents.summary(session, services, start, end)
+            trends = views.trends(session, views.Period(start, end, tuple(services)))
     say(f"Scored {count(len(services), 'simulated service')}, {period(start, end)}.")
     print_incidents(found)
+    print_trends(trends)
     say()
     say("What the simulation had injected:")
     for fault in sorted((*fleet.faults, missed_job), key=lambda fault: fault.start):

@@ -18,7 +18,7 @@ By = Annotated[str | None, typer.Option(metavar="NAME", help="Who says so; your 
 
 
 def feedback(
-    incident_id: str,
+    incident_id: Annotated[str, typer.Argument(metavar="ID", help="An incident's, or a trend's.")],
     verdict: Annotated[str, typer.Argument(metavar="confirmed|dismissed|undone|new_level")],
     note: Note = None,
     label: Label = None,

@@ -10,7 +10,7 @@ import typer
 from cloudrel.cli import ingest
 from cloudrel.cli.options import From, Methods, Services, To, Workers, method_names, open_fleet, parse_time
 from cloudrel.cli.output import note, print_rows, say
-from cloudrel.cli.summary import exit_if_failed, follow, note_skips, print_incidents
+from cloudrel.cli.summary import exit_if_failed, follow, note_skips, print_incidents, print_trends
 from cloudrel.wording import count, moment, period
 
 
@@ -35,7 +35,7 @@ def run(
     """
     from cloudrel.jobs.publishing.publish import publish
     from cloudrel.jobs.running.planning import check_methods, check_order, in_utc
-    from cloudrel.warehouse import incidents
+    from cloudrel.warehouse import incidents, views
 
     with open_fleet(workers) as fleet:
         check_methods(fleet.settings, method_names(methods))
@@ -63,6 +63,7 @@ def run(
             say(f"Scored {of_all}{count(len(plan.services), 'service')}, {period(first, last)}.")
             with fleet.database.session() as session:
                 print_incidents(incidents.summary(session, plan.services, first, last))
+                print_trends(views.trends(session, views.Period(first, last, tuple(plan.services))))
         elif not any(outcome.runs for outcome in outcomes):
             say("Nothing new to score: the last run reached the end of the data.")
         else:

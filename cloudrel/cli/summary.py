@@ -76,3 +76,16 @@ def print_incidents(incidents: Sequence[Row]) -> None:
     if len(shown) > _MOST_INCIDENTS:
         say()
         say(f"... and {len(shown) - _MOST_INCIDENTS:,} more in the view cloudrel.incidents")
+
+
+def print_trends(trends: Sequence[Row]) -> None:
+    if shown := [row for row in trends if row.status == "open"]:
+        say()
+        say(f"{count(len(shown), 'trend')}.")
+    for row in shown[:_MOST_INCIDENTS]:
+        say()
+        say(f"{row.kind:<10}  {row.service}  {row.trend_id}")
+        say(f"{'':<10}  {row.summary}")
+    if len(shown) > _MOST_INCIDENTS:
+        say()
+        say(f"... and {len(shown) - _MOST_INCIDENTS:,} more in the view cloudrel.trends")

@@ -92,3 +92,12 @@ def service_with_a_missed_job(name: str, end: pd.Timestamp) -> tuple[Panel, Faul
     series = {"exported_mb": life.noisy(2 + 150 * running, 0.1), "errors": life.random.poisson(0.02, len(running))}
     missed = Fault(name, "missed_job", end - 23 * _HOUR, end - 18 * _HOUR, "", ("exported_mb",))
     return life.panel(name, life.web() | series), missed
+
+
+def service_in_slow_trouble(name: str, end: pd.Timestamp) -> Panel:
+    """Its disk is full twelve days after the end, and it has been 5% slower for four days."""
+    life = Life(end - 28 * _DAY, end, _HOUR / 4, np.random.default_rng(1), weekend=0.6)
+    series = life.web()
+    series["latency_ms"] *= np.where(life.during(end - 4 * _DAY - 10 * _HOUR, 5 * _DAY), 1.05, 1)
+    written = life.noisy(1.1 * life.step / _DAY, 1.0).cumsum() / np.exp(0.5)
+    return life.panel(name, series | {"disk_used_percent": 100 - 12 * 1.1 - written[-1] + written})

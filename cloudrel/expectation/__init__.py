@@ -2,6 +2,7 @@
 
 from cloudrel.expectation.expected import OUT_OF_RANGE, Expected
 from cloudrel.expectation.fitting import expect_from_past, fit_expectation
+from cloudrel.expectation.kinds import Kind
 from cloudrel.expectation.level import Level
 from cloudrel.expectation.model import Expectation
 from cloudrel.expectation.terms import Smallest, Terms
@@ -10,6 +11,7 @@ __all__ = [
     "OUT_OF_RANGE",
     "Expectation",
     "Expected",
+    "Kind",
     "Level",
     "Smallest",
     "Terms",

@@ -89,6 +89,22 @@ class Expectation:
         hours = calendar.hours_of_week
         return self.closed[hours] | (calendar.on_holiday & self.closed[24 * SUNDAY + hours % 24])
 
+    def seasons(self, hours: Panel) -> np.ndarray:
+        """Each series' course without growth, in steadied units, as means over rows that may be longer than a step.
+
+        NaN where a routine may be running, and on holidays.
+        """
+        calendar, columns = Calendar.of(hours), []
+        for habit in self.habits:
+            slots = habit.course.shape.shape[1]
+            within = np.arange(max(slots // calendar.slots_per_day, 1))
+            firsts = calendar.slots * slots // calendar.slots_per_day
+            course = habit.course.on(calendar.weekdays[:, None], firsts[:, None] + within).mean(axis=1)
+            running = busy(habit.routines, calendar)
+            running[:-1] |= running[1:]  # It may start within the row before.
+            columns.append(np.where(running | calendar.on_holiday, np.nan, course))
+        return np.column_stack(columns)
+
     def expect(
         self,
         panel: Panel,

@@ -13,7 +13,7 @@ from cloudrel.warehouse.database import Row, Session
 
 MOST_INCIDENTS = 60
 MOST_PER_STORY = 6
-MOST_WARNINGS = 12
+MOST_WARNINGS = MOST_TRENDS = 12
 _CAUSES = 5
 _PLOTS = 3
 _EARLIER = 4
@@ -33,9 +33,12 @@ class Details:
     stories: list[tuple[Story, CallGraph | None]]
     evidence: dict[str, Evidence]  # by incident
     warnings: list[tuple[Row, Plot | None]]
+    trends: list[tuple[Row, Plot | None]]
 
 
-def load_details(session: Session, stories: Sequence[Story], warnings: Sequence[Row] = ()) -> Details:
+def load_details(
+    session: Session, stories: Sequence[Story], warnings: Sequence[Row] = (), trends: Sequence[Row] = ()
+) -> Details:
     told: list[tuple[Story, CallGraph | None]] = []
     incidents: list[Row] = []
     for story in stories:
@@ -45,7 +48,16 @@ def load_details(session: Session, stories: Sequence[Story], warnings: Sequence[
         affected = {incident.service for incident in story.incidents}
         told.append((story, draw_call_graph(story.calls, story.first.service, affected=affected)))
     forecasts = [(warning, _forecast_plot(session, warning)) for warning in warnings[:MOST_WARNINGS]]
-    return Details(told, _evidence(session, incidents), forecasts)
+    return Details(told, _evidence(session, incidents), forecasts, _trend_plots(session, trends[:MOST_TRENDS]))
+
+
+def _trend_plots(session: Session, trends: Sequence[Row]) -> list[tuple[Row, Plot | None]]:
+    series, plots = views.trend_series(session, [trend.trend_id for trend in trends]), []
+    for trend in trends:
+        _, seconds, value, expected, low, high = zip(*series[trend.trend_id], strict=True)
+        marked = (trend.limit_at, trend.limit_at) if trend.limit_at else (trend.since, trend.last_seen_at)
+        plots.append((trend, draw_plot(seconds, value, low, high, marked, expected, trend.limit_value)))
+    return plots
 
 
 def _evidence(session: Session, incidents: Sequence[Row]) -> dict[str, Evidence]:

@@ -21,14 +21,22 @@ class Message(NamedTuple):
     kind: str  # one of Apprise's notification types
 
 
-def incident_digest(stories: Sequence[Story], taken_back: Sequence[Row] = ()) -> Message:
-    """The leading stories, and then what was sent earlier and has turned out to be no incident."""
+def incident_digest(stories: Sequence[Story], taken_back: Sequence[Row] = (), trends: Sequence[Row] = ()) -> Message:
+    """The leading stories, then trends, then what was sent earlier and has turned out to be no incident."""
     retractions = [
         [f"Taken back: {row.service}, {span(row.started_at, row.ended_at)} UTC ({row.incident_id})"]
         for row in taken_back
     ]
-    if not stories:
+    slow = [
+        [f"{'LIMIT NEAR' if row.is_near else 'TREND'}: {row.service}", row.summary, f"Trend {row.trend_id}"]
+        for row in trends
+    ]
+    last = f"\n\n{_body(retractions, _ROOM // 4, 'more taken back')}" if retractions else ""
+    if not stories and not trends:
         return Message(f"cloudrel: {count(len(taken_back), 'incident')} taken back", _body(retractions), "info")
+    if not stories:
+        return Message(f"cloudrel: {count(len(trends), 'trend')}", _body(slow, _ROOM - len(last)) + last, "warning")
+    last = (f"\n\n{_body(slow, _ROOM // 3, 'more trends; see the report')}" if slow else "") + last
     incidents = [incident for story in stories for incident in story.incidents]
     services = count(len({incident.service for incident in incidents}), "service")
     severity = worst(incidents)
@@ -43,7 +51,7 @@ def incident_digest(stories: Sequence[Story], taken_back: Sequence[Row] = ()) ->
         for story in stories
     ]
     title = f"cloudrel: {count(len(incidents), 'incident')} in {services}, worst {severity}"
-    last = f"\n\n{_body(retractions, _ROOM // 4, 'more taken back')}" if retractions else ""
+    title += f"; {count(len(trends), 'trend')}" if trends else ""
     return Message(
         title, _body(entries, _ROOM - len(last)) + last, "failure" if severity in ("high", "critical") else "warning"
     )

@@ -42,6 +42,8 @@ class Overview:
     stories: list[Story]
     set_aside: list[Row]  # dismissed and suppressed incidents
     warnings: list[Row]
+    trends: list[Row]  # the open ones
+    closed_trends: list[Row]
     totals: Totals
     last_week: Totals | None  # None if that time was not checked
     services: int
@@ -62,6 +64,22 @@ class Overview:
         return [story for story in self.stories if story.goes_on]
 
     @property
+    def is_weekly(self) -> bool:
+        return self.period.end - self.period.start >= _WEEK
+
+    @property
+    def new_trends(self) -> list[Row]:
+        return [trend for trend in self.trends if trend.first_seen_at > self.period.start]
+
+    @property
+    def repeats(self) -> list[list[Row]]:
+        """The patterns that came more than once, the commonest first."""
+        clusters = defaultdict(list)
+        for incident in (incident for story in self.stories for incident in story.incidents):
+            clusters[incident.cluster_id].append(incident)
+        return sorted((rows for rows in clusters.values() if rows[1:]), key=lambda rows: -len(rows))
+
+    @property
     def headline(self) -> str:
         """Says "quiet" only if everything was checked."""
         if self.stories:
@@ -72,6 +90,8 @@ class Overview:
             return "No incidents found, but not everything was checked"
         if self.min_severity != SEVERITIES[0]:
             return f"No incidents of {self.min_severity} severity or above"
+        if self.trends:
+            return f"No incidents, and {count(len(self.trends), 'trend')}"
         return "A quiet night" if self.period.end - self.period.start <= timedelta(days=1) else "All quiet"
 
 
@@ -86,12 +106,15 @@ def load_overview(session: Session, period: Period, min_severity: str = SEVERITI
     services = views.expected_services(session, period) | {*period.services, *(row.service for row in incidents)}
     gaps = {service: _gaps(windows.get(service, []), period) for service in sorted(services)}
     checked_before = sum(not _gaps(rows, before) for rows in views.checked_windows(session, before).values())
+    trends = views.trends(session, period)
     problems, routine = _omissions(views.runs_not_ok(session, period), gaps)
     return Overview(
         period=period,
         stories=group_stories(active, views.calls_among(session, active)),
         set_aside=[incident for incident in incidents if not _is_active(incident)],
         warnings=views.warnings(session, period),
+        trends=[trend for trend in trends if _was_open(trend, period)],
+        closed_trends=[trend for trend in trends if not _was_open(trend, period)],
         totals=_totals(active, period),
         last_week=_totals(active_before, before) if checked_before else None,
         services=len(services),
@@ -106,6 +129,10 @@ def load_overview(session: Session, period: Period, min_severity: str = SEVERITI
 
 def _is_active(incident: Row) -> bool:
     return incident.status in ("open", "confirmed")
+
+
+def _was_open(trend: Row, period: Period) -> bool:
+    return trend.status == "open" or (trend.status == "resolved" and trend.last_seen_at >= period.end)
 
 
 def _totals(incidents: Sequence[Row], period: Period) -> Totals:
@@ -131,6 +158,7 @@ def _omissions(runs: Sequence[Row], gaps: dict[str, list[Span]]) -> tuple[list[O
     for run in runs:
         stage = _STAGES.get(run.stage, run.stage)
         work = stage.capitalize() if run.method == "fused" else f"{run.method} {stage}"
+        work = "The search for trends" if run.stage == "trends" else work
         if (run.stage, run.method) == ("score", "fused"):
             explained.add(run.service)
             problems[0, f"Scoring {run.status}", run.reason].append(run.service)

@@ -24,6 +24,8 @@ class Plot:
     marked: tuple[float, float]  # left and width, in percent
     time_ticks: list[Tick]
     value_ticks: list[Tick]
+    limit: float | None  # from the top, in percent
+    changes: list[Tick]
 
 
 def draw_plot(
@@ -33,9 +35,11 @@ def draw_plot(
     high: Values,
     marked: tuple[datetime, datetime],
     forecast: Values = (),
+    limit: float | None = None,
+    changes: Sequence[tuple[datetime, str]] = (),
 ) -> Plot | None:
     """None if there is nothing to draw. A missing value breaks the line."""
-    known = [value for values in (observed, forecast, low, high) for value in values if _is_known(value)]
+    known = [value for values in (observed, forecast, low, high, [limit]) for value in values if _is_known(value)]
     if not known or len(seconds) < 2:
         return None
     bottom, top = _padded(min(known), max(known))  # type: ignore[type-var, arg-type]
@@ -62,6 +66,12 @@ def draw_plot(
         marked=(round(left, 2), round(right - left, 2)),
         time_ticks=time_ticks(first, last, most=5),
         value_ticks=value_ticks(bottom, top),
+        limit=None if limit is None else round(100 * (top - limit) / (top - bottom), 2),
+        changes=[
+            Tick(round(100 * across(at.timestamp()), 2), text)
+            for at, text in changes
+            if first <= at.timestamp() <= last
+        ],
     )
 
 

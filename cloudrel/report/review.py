@@ -48,11 +48,13 @@ def report_page(session: Session, visit: Visit, start: datetime | None, end: dat
     if severity not in SEVERITIES:
         raise InputError(f"unknown severity {severity!r}; choose from {', '.join(SEVERITIES)}")
     overview = load_overview(session, views.find_period(session, start, end, visit.services), severity)
-    details = load_details(session, overview.stories, overview.warnings)
+    details = load_details(session, overview.stories, overview.warnings, overview.trends)
     return _page(session, visit, "report", overview=overview, details=details)
 
 
 def incident_page(session: Session, visit: Visit, incident_id: str) -> str:
+    if trends := views.trends_by_id(session, [incident_id]):
+        return _page(session, visit, "trend", details=load_details(session, [], trends=trends))
     if not (found := views.incidents_by_id(session, [incident_id])):
         raise InputError(f"unknown incident {incident_id!r}")
     story = Story(found, [])
@@ -81,5 +83,6 @@ def error_page(root: str, message: str, log_in: bool = False) -> str:
 
 def _page(session: Session, visit: Visit, name: str, **values: object) -> str:
     answered = next(iter(views.incidents_by_id(session, [visit.answered])), None)
+    values["answered_trend"] = next(iter(views.trends_by_id(session, [visit.answered])), None)
     known = views.known_services(session)
     return render(f"{name}.html", review=visit, page=name, answered=answered, known_services=known, **values)

@@ -32,7 +32,7 @@ def write_report(
         if output.suffix.lower() == ".md":
             text = render("report.md", overview=overview)
         else:
-            details = load_details(session, overview.stories, overview.warnings)
+            details = load_details(session, overview.stories, overview.warnings, overview.trends)
             text = render("report.html", overview=overview, details=details)
     try:
         _replace(output, text)

@@ -98,6 +98,8 @@ class ServiceSettings(Section):
     min_change: dict[str, MinChange] = {}
     workloads: dict[str, str] = {}
     new_level_after: Duration = Field(timedelta(days=7), ge=timedelta(days=1))
+    limits: dict[str, float] = {}
+    horizon: Duration = Field(timedelta(days=30), ge=timedelta(days=1), le=timedelta(days=366))
     importance: float = Field(1.0, gt=0, le=1000)
     tune_threshold: bool = True
     silence_after: Duration = timedelta(minutes=30)

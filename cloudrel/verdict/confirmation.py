@@ -39,7 +39,7 @@ def support(expected: Expected, start: int, blame: np.ndarray, strictness: np.nd
     return np.minimum(surprise / full, 1) * (leads & ~is_smear)
 
 
-def is_accounted_for(expected: Expected, ahead: int) -> bool:
-    """Whether a series has an excuse for its latest steps and the `ahead` that end its rows, and keeps within it."""
-    latest = expected.rows(max(len(expected.score) - ahead - _LINGERS_STEPS, 0))
+def is_accounted_for(expected: Expected) -> bool:
+    """Whether a series runs a routine or a surge in its latest steps, and keeps within what that allows."""
+    latest = expected.rows(max(len(expected.score) - _LINGERS_STEPS, 0))
     return bool(latest.excused.any() and latest.surprise.max() < _OVERRULES)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -16,7 +14,6 @@ RECOVERED, NEW_LEVEL = "recovered", "new_level"
 
 _HOUR = pd.Timedelta(hours=1)
 _LONG_SILENCE, _LONG_SILENCE_STEPS = 4 * _HOUR, 3
-_FELT = re.compile(r"latenc|duration|resp(onse)?_?time|err|fail|success|availab|timeout|5xx|orders", re.IGNORECASE)
 _FELT_FACTOR = 1.5
 _LENGTH_POWER = 0.15
 _SILENCE_URGENCY = 3.0
@@ -32,11 +29,6 @@ def severity(problem: Problem, breadth: float, step: pd.Timedelta) -> str:
         return "high" if length >= max(_LONG_SILENCE, _LONG_SILENCE_STEPS * step) else "medium"
     lasting = (length >= max(_HOUR / 4, 2 * step)) + (length >= max(2 * _HOUR, 4 * step))
     return SEVERITIES[(0, 0, 1, 2, 2, 3)[(problem.peak >= 2) + (problem.peak >= 4) + lasting + int(breadth >= 0.3)]]
-
-
-def is_felt(metric: str) -> bool:
-    """Whether a name reads like something that the service's users notice."""
-    return bool(_FELT.search(metric))
 
 
 def urgency(problem: Problem, felt: bool, importance: float) -> float:

@@ -33,6 +33,10 @@ def taken_back(session: Session, route: str) -> list[Row]:
     return session.run("deliveries.taken_back", route=route)
 
 
+def unsent_trends(session: Session, route: str) -> list[Row]:
+    return session.run("deliveries.unsent_trends", route=route)
+
+
 def unsent_warnings(session: Session, route: str) -> list[Row]:
     return session.run("deliveries.unsent_warnings", route=route)
 

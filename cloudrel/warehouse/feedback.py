@@ -1,4 +1,4 @@
-"""What people say: verdicts on incidents, and events that were missed."""
+"""What people say: verdicts on incidents and trends, and events that were missed."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from datetime import datetime
 from cloudrel.errors import InputError
 from cloudrel.warehouse.database import Row, Session
 
+TREND_PREFIX = "trd-"
 VERDICTS = ("confirmed", "dismissed", "undone", "new_level")
 
 Spans = list[tuple[datetime, datetime]]
@@ -16,10 +17,16 @@ Spans = list[tuple[datetime, datetime]]
 def give_verdict(
     session: Session, incident_id: str, verdict: str, given_by: str, note: str | None = None, label: str | None = None
 ) -> str:
-    """Record a verdict, and return the id of the incident that it went to."""
+    """Record a verdict, and return the id of the incident or trend that it went to."""
     if verdict not in VERDICTS:
         raise InputError(f"unknown verdict {verdict!r}; choose from {', '.join(VERDICTS)}")
     said = {"verdict": verdict, "note": note or None, "label": label or None, "given_by": given_by}
+    if incident_id.startswith(TREND_PREFIX):
+        # To call a trend the new level is to say that it needs no more attention.
+        said["verdict"] = "dismissed" if verdict == "new_level" else verdict
+        if not session.run("trends.give_verdict", trend_id=incident_id, **said):
+            raise InputError(f"unknown trend {incident_id!r}; the view cloudrel.trends lists them")
+        return incident_id
     found = session.one(
         "feedback.accept" if verdict == "new_level" else "feedback.give", incident_id=incident_id, **said
     )

@@ -113,6 +113,18 @@ def forecast(session: Session, warning: Row) -> list[Row]:
     return session.run("views.forecast", **warning._asdict())
 
 
+def trends(session: Session, period: Period) -> list[Row]:
+    return _within(session, "trends", period)
+
+
+def trends_by_id(session: Session, ids: Sequence[str]) -> list[Row]:
+    return session.run("views.trends_by_id", ids=list(ids))
+
+
+def trend_series(session: Session, ids: Sequence[str]) -> dict[str, list[Row]]:
+    return _by("trend_id", session.run("views.trend_series", ids=list(ids)))
+
+
 def models(session: Session, services: Sequence[str], limit: int) -> list[Row]:
     return session.run("views.models", services=list(services) or None, limit=limit)
 

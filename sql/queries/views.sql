@@ -128,6 +128,22 @@ left join cloudrel.incident_series seen
 where (f.service, f.issued_at, f.component, f.metric) = (%(service)s, %(issued_at)s, %(component)s, %(metric)s)
 order by f.ts;
 
+-- name: trends
+-- Those that were seen in the period, and those that the search in the period found to be gone. The most pressing first.
+select * from cloudrel.trends
+where first_seen_at <= %(end)s and (last_seen_at >= %(start)s or status = 'open')
+  and (%(services)s::text[] is null or service = any(%(services)s))
+order by limit_at, first_seen_at desc, abs(change_percent) desc, service, trend_id;
+
+-- name: trends_by_id
+select * from cloudrel.trends where trend_id = any(%(ids)s);
+
+-- name: trend_series
+select trend_id, date_part('epoch', ts) as second, value, expected, low, high
+from cloudrel.trend_series
+where trend_id = any(%(ids)s)
+order by trend_id, ts;
+
 -- name: models
 select service, method, version, trained_from, trained_to, is_active, status, reason, params
 from cloudrel.models

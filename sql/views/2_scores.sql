@@ -62,7 +62,7 @@ from cloudrel_data.runs;
 
 comment on view cloudrel.runs is 'What became of every service, method and window';
 comment on column cloudrel.runs.service is 'The service';
-comment on column cloudrel.runs.stage is 'train, score, diagnose or anticipate';
+comment on column cloudrel.runs.stage is 'train, score, diagnose, trends or anticipate';
 comment on column cloudrel.runs.method is 'The detector, or fused for the service as a whole';
 comment on column cloudrel.runs.window_start is 'Start of the window, or of the history for training';
 comment on column cloudrel.runs.window_end is 'Exclusive end';

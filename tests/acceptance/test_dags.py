@@ -126,9 +126,9 @@ def test_dismissals_trigger_a_new_search_for_just_that_service(airflow, project,
     assert project.results() == before, "a run without a date is for the last whole day"
     assert airflow.finished("cloudrel_reconfigure", run_type="asset_triggered")["state"] == "success"
     searched = project.rows(
-        "select service, method, is_active from cloudrel.models where trained_to = %(to)s", to=today
+        "select service, method, is_active from cloudrel.models where trained_to = %(to)s order by 2", to=today
     )
-    assert searched == [("shop", "adamas", True)]
+    assert searched == [("shop", "adamas", True), ("shop", "expectation", True)]
 
 
 def test_the_next_night_uses_the_new_search(airflow, project, today):
@@ -146,7 +146,7 @@ def test_the_night_after_the_weekly_retraining_uses_its_models(airflow, project,
     retrained = project.rows(
         "select distinct method from cloudrel.models where trained_to = %(to)s order by 1", to=today
     )
-    assert retrained == [("adamas",), ("isolate",), ("maat",), ("profile",)]
+    assert retrained == [("adamas",), ("expectation",), ("isolate",), ("maat",), ("profile",)]
     assert airflow.trigger("cloudrel_nightly", services=["shop"], **{"from": today.isoformat()})["state"] == "success"
     assert windows(project)[-1].versions == active
 

@@ -19,11 +19,12 @@ from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.scoring.judging import LOOKAHEAD_STEPS
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
 from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.meaning import is_felt
 from cloudrel.series.panel import runs
 from cloudrel.series.resample import ceil, floor
 from cloudrel.settings.service import matches
 from cloudrel.verdict.grouping import Problem
-from cloudrel.verdict.incidents import NEW_LEVEL, RECOVERED, ending, is_felt, severity, urgency
+from cloudrel.verdict.incidents import NEW_LEVEL, RECOVERED, ending, severity, urgency
 from cloudrel.warehouse.incidents import Incident
 from cloudrel.warehouse.windows import FUSED, Timeline
 from cloudrel.wording import duration, names, number, period, suggestion

@@ -34,13 +34,15 @@ def notify_incidents(settings: Settings, database: Database, start: datetime, en
             with deliveries.turn(session, address.key):
                 owed = list(filter(address.wants_incident, deliveries.waiting_incidents(session, address.key)))
                 taken_back = deliveries.taken_back(session, address.key)
-                if not (owed or taken_back):
+                trends = list(filter(address.wants_incident, deliveries.unsent_trends(session, address.key)))
+                if not (owed or taken_back or trends):
                     continue
                 stories = group_stories(owed, views.calls_among(session, owed))
-                if problem := _send(address, incident_digest(stories, taken_back)):
+                if problem := _send(address, incident_digest(stories, taken_back, trends)):
                     failures.append(f"{address}: the digest was not sent: {problem}; the next run tries again")
                 else:
                     subjects = [*(incident.incident_id for incident in owed), *(row.subject for row in taken_back)]
+                    subjects += [subject for trend in trends for subject in trend.subjects]
                     deliveries.mark_delivered(session, address.key, subjects)
     return failures
 

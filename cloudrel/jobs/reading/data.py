@@ -17,7 +17,7 @@ from cloudrel.series.cleaning import MAX_GAP_STEPS, bridge_gaps, rates
 from cloudrel.series.grid import Grid
 from cloudrel.series.hours import HOUR, Hours
 from cloudrel.series.resample import DAY, MINUTE, WEEK, ceil, check_size, floor, infer_step
-from cloudrel.series.workloads import fold, joined
+from cloudrel.series.workloads import Namer, fold, joined
 from cloudrel.settings import ServiceSettings
 from cloudrel.warehouse.source import Sources
 
@@ -147,8 +147,23 @@ class ServiceData:
         parts = self.memory.hours(layout.step, end, on_progress)
         if not parts or layout.step >= DAY:  # Such a history is long enough itself.
             return None
+        return self._by_the_hour(layout, parts, end, layout.workload_of)
+
+    def weeks(self, layout: Layout, start: pd.Timestamp, end: pd.Timestamp, as_pods: bool = False) -> Panel | None:
+        """The same for a period, from what is kept already."""
+        if layout.step >= DAY:
+            panel = (self.pods if as_pods else self.panel)(layout, floor(start, layout.step), end)
+            return panel.rows(int(panel.reported.argmax()))
+        if not (parts := self.memory.kept_hours(start, end)):
+            return None
+        panel = self._by_the_hour(layout, parts, end, str if as_pods else layout.workload_of)
+        # A service that has fallen silent has no summaries, and must not look as if it were still there.
+        missing = (floor(end, panel.step) - panel.end) // panel.step
+        return joined([panel, replace(panel.rows(0, 0), start=panel.end + missing * panel.step)]) if missing else panel
+
+    def _by_the_hour(self, layout: Layout, parts: Sequence[Hours], end: pd.Timestamp, name_of: Namer) -> Panel:
         weeks = (Hours.joined(list(week)) for _, week in groupby(parts, lambda part: floor(part.start, WEEK)))
-        panel = joined([fold(week.panel(self.name, layout.counters), layout.workload_of) for week in weeks])
+        panel = joined([fold(week.panel(self.name, layout.counters), name_of) for week in weeks])
         panel = self._placed(panel.between(panel.start, floor(end, HOUR)))
         if layout.step <= HOUR or layout.step % HOUR:
             return panel

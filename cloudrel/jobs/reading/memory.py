@@ -78,6 +78,9 @@ class Memory:
         stored = {part.start: part for part in kept.hours(self._session, self._service, start, end)} | stored
         return [stored[at] for at in sorted(stored)]
 
+    def kept_hours(self, start: pd.Timestamp, end: pd.Timestamp) -> list[Hours]:
+        return kept.hours(self._session, self._service, start, end)
+
     def prune(self, step: pd.Timedelta, end: pd.Timestamp) -> None:
         kept.prune(self._session, self._service, self._steps_from(step, end), end - self._settings.retention.hours)
 

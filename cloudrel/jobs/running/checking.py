@@ -161,6 +161,7 @@ def _unmatched(own: ServiceSettings, panel: Panel) -> Iterator[tuple[str, str]]:
         ("direction", [] if isinstance(own.direction, str) else list(own.direction), panel.keys),
         ("kinds", list(own.kinds), panel.keys),
         ("min_change", list(own.min_change), panel.keys),
+        ("limits", list(own.limits), panel.keys),
         ("counters", own.counters, metrics),
         ("gauges", own.gauges, metrics),
     ):

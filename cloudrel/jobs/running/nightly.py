@@ -1,4 +1,4 @@
-"""The nightly job for one service: train what has no model, then score, group and diagnose day by day."""
+"""The nightly job for one service: train what has no model, score and diagnose day by day, and follow trends."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from cloudrel.jobs.reading.data import LOOKBACK
 from cloudrel.jobs.scoring.window import WindowScoring, data_hashes, memory_hash, skip_window
 from cloudrel.jobs.service import Doing, ServiceJob
 from cloudrel.jobs.training.models import train_missing
+from cloudrel.jobs.trends import follow_trends
 from cloudrel.series.resample import DAY, ceil, floor
 from cloudrel.verdict import EXPECTATION
 from cloudrel.warehouse import models, windows
@@ -39,6 +40,7 @@ def run_service(
     news = min([start, *missed, *_catch_up(job, start - recheck, start, end, min(missed, default=end))])
     _score_days(job, start, end, job.methods(asked))
     _carry_forward(job, end)
+    follow_trends(job)
     if layout := job.trained_layout(end):
         job.data.memory.prune(layout.step, end)
     return news if news < end else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -12,7 +11,6 @@ import pandas as pd
 from cloudrel.errors import InputError
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
-from cloudrel.series.panel import rearrange
 from cloudrel.series.resample import floor
 from cloudrel.verdict.confirmation import is_accounted_for
 from cloudrel.warehouse import forecasts
@@ -71,12 +69,10 @@ def _forecast(job: ServiceJob, at: pd.Timestamp) -> str | None:
 
 
 def _is_accounted_for(job: ServiceJob, layout: Layout, now: pd.Timestamp, outlook: Outlook) -> bool:
-    """Whether the culprit does, and is forecast to do, what was expected: run a nightly job, say."""
+    """Whether the culprit does what was expected, such as run a nightly job. Maat would forecast that to go on."""
     if not (stored := job.expectation_at(now, layout)):
         return False
     expectation, level = stored
     panel = job.data.panel(layout, now - expectation.context_steps(layout.step) * layout.step, now)
-    forecast = rearrange(outlook.mean, outlook.keys, panel.keys, np.nan)
-    ahead = replace(panel, values=np.vstack([panel.values, forecast]), reach=None)
-    expected = expectation.expect(ahead, job.terms(expectation.keys, layout), level)[0]
-    return is_accounted_for(expected.rearranged(panel.keys, [outlook.culprit]), len(forecast))
+    expected = expectation.expect(panel, job.terms(expectation.keys, layout), level)[0]
+    return is_accounted_for(expected.rearranged(panel.keys, [outlook.culprit]))

@@ -64,6 +64,46 @@ alter table cloudrel_data.deliveries
     add column ended_at timestamptz,
     add column series jsonb;
 
+-- Trends.
+
+-- What the search at the end of one day saw of one trend. The latest is the trend as it is shown.
+create table cloudrel_data.sightings (
+    trend_id text not null,
+    day date not null,
+    service text not null,
+    seen_at timestamptz not null,
+    kind text not null check (kind in ('exhaustion', 'creep', 'regression', 'outlier')),
+    series jsonb not null,  -- component and metric of each, the leading one first
+    since timestamptz not null,
+    change_percent double precision,
+    limit_value double precision,
+    limit_at timestamptz,
+    limit_earliest_at timestamptz,
+    limit_latest_at timestamptz,
+    summary text not null,
+    change_event_id text,
+    is_withdrawn boolean not null default false,  -- Other data took it back, but people know of it.
+    first_ts timestamptz not null,  -- from here on, its plot
+    step interval not null,
+    value real[] not null,
+    expected real[] not null,
+    low real[] not null,
+    high real[] not null,
+    primary key (trend_id, day)
+);
+create index on cloudrel_data.sightings (service, day);
+
+create table cloudrel_data.trend_verdicts (
+    verdict_id bigint generated always as identity primary key,
+    trend_id text not null,
+    verdict text not null check (verdict in ('confirmed', 'dismissed', 'undone')),
+    note text,
+    label text,
+    given_by text not null default session_user,
+    given_at timestamptz not null default clock_timestamp()
+);
+create index on cloudrel_data.trend_verdicts (trend_id, verdict_id);
+
 -- The incidents that are already there: each belongs to its first cause, and is one spell.
 
 update cloudrel_data.incidents i

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cloudrel.causes import by_component, rank_causes
-from cloudrel.causes.dependencies import is_traffic
 from cloudrel.series import SeriesKey
+from cloudrel.series.meaning import is_traffic
 
 ALARM = SeriesKey("gateway", "latency")
 CHAIN = ("gateway>api", "api>database")

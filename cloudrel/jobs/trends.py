@@ -1,0 +1,117 @@
+"""Searches a service's last weeks for trends at the end of each scored day, and follows them from night to night."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import date
+
+import pandas as pd
+
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.resample import DAY, WEEK
+from cloudrel.settings.service import first_match
+from cloudrel.trends import Concerns, Finding, Weeks, family, find_trends, lookback, why_not
+from cloudrel.verdict import EXPECTATION
+from cloudrel.verdict.grouping import find_problems
+from cloudrel.warehouse import trends, windows
+from cloudrel.warehouse.database import Row
+from cloudrel.warehouse.feedback import TREND_PREFIX
+from cloudrel.warehouse.runs import Run
+
+STAGE = "trends"
+_COMES_BACK_STEPS = 7  # or days. A trend that is found again within them is the same one.
+
+
+def follow_trends(job: ServiceJob) -> None:
+    """From the first day that this job scored. Each day starts from the one before, so any later ones follow."""
+    scored = [run.start for run in job.outcome.runs if (run.stage, run.status) == ("score", "ok")]
+    for day in trends.scored_days(job.session, job.name, pd.Timestamp(min(scored)).floor(DAY)) if scored else ():
+        start, end = (pd.Timestamp(at).tz_convert("UTC") for at in (day.window_start, day.window_end))
+        job.begin(STAGE, start, end)
+        _search_day(job, start, end)
+
+
+def _search_day(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp) -> None:
+    began, run, day = time.monotonic(), Run(STAGE, STAGE, start, end, "ok"), start.date()
+    earlier = trends.around(job.session, job.name, day, _COMES_BACK_STEPS * max((end - start) // DAY, 1))
+    found: list[Finding] = []
+    try:
+        weeks = _read_weeks(job, start, end, [row for row in earlier if row.day < day and not row.is_withdrawn])
+        if isinstance(weeks, str):
+            run = run._replace(status="skipped", reason=weeks)
+        else:
+            found = find_trends(weeks)
+    except INTERRUPTIONS:
+        raise
+    except Exception as error:
+        run = run._replace(status="failed", reason=reason_for(error))
+    with job.session.transaction():
+        if run.status == "ok":
+            trends.clear_day(job.session, job.name, day, [row.trend_id for row in earlier if row.is_pinned])
+        for trend_id, finding in zip(_ids(job.name, day, found, earlier), found, strict=True):
+            trends.store(job.session, trend_id, job.name, day, end, finding, None)
+        trends.clear_runs(job.session, job.name, start.floor(DAY), end)
+        job.record(run._replace(seconds=time.monotonic() - began))
+
+
+def _read_weeks(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, known: Sequence[Row]) -> Weeks | str:
+    """Or why they cannot be searched."""
+    layout = job.trained_layout(start)
+    model = layout and job.models_at(start, layout).get(EXPECTATION)
+    if not layout or not model:
+        return "there is no expectation"
+    hours = job.data.weeks(layout, end - lookback(layout.step), end)
+    if reason := why_not(hours):
+        return reason
+    assert hours
+    pods = job.data.weeks(layout, end - max(WEEK, 7 * layout.step), end, as_pods=True) if layout.folds else None
+    return Weeks(hours, job.restore_expectation(model)[0], _concerns(job, layout, hours, pods or hours, known), pods)
+
+
+def _concerns(job: ServiceJob, layout: Layout, hours: Panel, pods: Panel, known: Sequence[Row]) -> Concerns:
+    own, keys = job.own, sorted({*hours.keys, *pods.keys})
+    # From the spells up to this time, so that what later nights made of an incident changes nothing here.
+    spells = [
+        each for each in windows.spells(job.session, job.name, hours.start, hours.end) if each.started_at < hours.end
+    ]
+    incidents = defaultdict(list)
+    for problem in find_problems([each for each in spells if each.kind == "anomaly"], layout.step):
+        for key in problem.series:
+            incidents[key].append((problem.started_at, problem.ended_at))
+    last_night = max((row.day for row in known), default=None)
+    return Concerns(
+        job.terms(keys, layout),
+        {key: {"up": 1, "down": -1}[way] for key in keys if (way := own.direction_of(key)) != "both"},
+        {key: limit for key in keys if (limit := first_match(key, own.limits)) is not None},
+        own.horizon,
+        incidents,
+        own.maintenance_between(hours.start, hours.end),
+        {
+            (family(row.kind), SeriesKey(*key)): (row.kind, pd.Timestamp(row.since).tz_convert("UTC"))
+            for row in known
+            for key in row.series
+            if last_night
+            and (hours.end.date() - last_night).days <= 3 * max(hours.step // DAY, 1)
+            and row.day == last_night
+        },
+    )
+
+
+def _ids(service: str, day: date, found: Sequence[Finding], earlier: Sequence[Row]) -> list[str]:
+    ids: list[str] = []
+    for finding in found:
+        alike = (
+            row.trend_id
+            for row in earlier
+            if family(row.kind) == family(finding.kind)
+            and row.trend_id not in ids
+            and any(SeriesKey(*key) in finding.series for key in row.series)
+        )
+        name = f"{service}\n{family(finding.kind)}\n{finding.series[0]}\n{day}"
+        ids.append(next(alike, TREND_PREFIX + hashlib.sha256(name.encode()).hexdigest()[:14]))
+    return ids

@@ -1,0 +1,52 @@
+"""What a metric's name says about it. These are hints: values decide where they can, and settings overrule."""
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+
+_TRAFFIC = re.compile(r"\b(requests?|reqs?|calls|queries|invocations|[rqt]ps|throughput|traffic)\b")
+_NOT_TRAFFIC = re.compile(
+    r"err|fail|[45](xx|\d\d)|latency|duration|time|seconds|\bms\b|slow|size|drop|reject|pending|queue|wait|active|flight"
+    r"|success|cpu|mem"
+)
+_FELT = re.compile(r"latenc|duration|resp(onse)? ?time|err|fail|success|availab|timeout|5xx|orders")
+_FREE = re.compile(r"\b(free|avail|available|remaining|left|idle|headroom)\b")
+_BETTER_HIGH = re.compile(r"success|availability|\b(hits?|uptime|orders|sales|revenue|signups|users|healthy|ready)\b")
+_BETTER_LOW = re.compile(
+    r"latenc|duration|resp(onse)? ?time|err|fail|timeout|5xx|cpu|mem|heap|queue|wait|retr[iy]|drop|throttl"
+    r"|\b(lag|delay|rss|used|usage|miss(es)?|nulls?|cost|p\d\d)\b"
+)
+_FREED_BY_A_RESTART = re.compile(r"mem|heap|\b(rss|fds|descriptors|handles|threads|goroutines|connections|sockets)\b")
+
+
+@lru_cache(maxsize=4096)
+def words(metric: str) -> str:
+    """`MemFree_bytes` as `mem free bytes`."""
+    return " ".join(re.findall(r"[a-z0-9]+|%", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", metric).lower()))
+
+
+def is_traffic(metric: str) -> bool:
+    """A rate of requests. Load travels from caller to callee, against every other symptom."""
+    return bool(_TRAFFIC.search(words(metric))) and not _NOT_TRAFFIC.search(words(metric))
+
+
+def is_felt(metric: str) -> bool:
+    """Something that the service's users notice."""
+    return bool(_FELT.search(words(metric)))
+
+
+def is_free(metric: str) -> bool:
+    """What is left of a resource."""
+    return bool(_FREE.search(words(metric)))
+
+
+def can_leak(metric: str) -> bool:
+    return bool(_FREED_BY_A_RESTART.search(words(metric))) and not is_free(metric)
+
+
+def worse_way(metric: str) -> int:
+    """1 if a rise is a change for the worse, -1 if a fall is, and 0 if the name does not say."""
+    if is_free(metric) or is_traffic(metric):
+        return -1
+    return 1 if _BETTER_LOW.search(words(metric)) else -1 if _BETTER_HIGH.search(words(metric)) else 0

@@ -1,0 +1,89 @@
+"""Series that are heading for a limit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.series.arrays import blocks
+from cloudrel.series.resample import DAY
+from cloudrel.trends.finding import EXHAUSTION, Finding, Sketch
+from cloudrel.trends.forecast import forecast
+from cloudrel.trends.limits import Limit, Limits
+from cloudrel.trends.weeks import Weeks
+from cloudrel.wording import count
+
+_FEWEST_DAYS = 7
+_RANGE = 1.45  # in spreads: a little over 80%, since the pace may change again
+_SURE, _SURE_WITHIN = 3.0, 3  # Even this many spreads slower, it must get there within this many horizons.
+_KEPT_WITHIN = 1.3  # horizons, for one that is known
+_MOST_AHEAD = 1100
+_PLOTTED_DAYS = 42
+
+
+def find_exhaustions(weeks: Weeks) -> Iterator[Finding]:
+    limits = Limits(weeks)
+    for column in weeks.live:
+        if (limit := limits.of(column)) and (finding := _heading_for(weeks, column, limit)):
+            yield finding
+
+
+def _heading_for(weeks: Weeks, column: int, limit: Limit) -> Finding | None:
+    """Everything is turned so that the limit lies above."""
+    panel, key, unit = weeks.panel, weeks.panel.keys[column], max(DAY, weeks.panel.step)
+    extremes = panel.values[:, column] + (0 if panel.reach is None else panel.reach[:, column, int(limit.way > 0)])
+    by_day = blocks(limit.way * extremes, panel.steps_per_day)
+    peaks = np.where(2 * (~np.isnan(by_day)).sum(axis=0) >= len(by_day), np.fmax.reduce(by_day), np.nan)
+    rows, top = np.flatnonzero(~np.isnan(peaks)), limit.way * limit.value
+    if len(rows) < _FEWEST_DAYS or rows[-_FEWEST_DAYS] < len(peaks) - 4 * _FEWEST_DAYS:
+        return None
+    days, values, known = rows - len(peaks) + 1, peaks[rows], weeks.known_as(EXHAUSTION, key)
+    horizon = weeks.concerns.horizon / unit
+    ahead = min(int(_SURE_WITHIN * horizon) + 2, _MOST_AHEAD)
+    fastest = max(((values[-1] - values[:-2]) / (days[-1] - days[:-2])).max(), np.median(np.diff(values)))
+    # What touches its limit now and then, as a CPU does, is not running out.
+    if values.max() + ahead * fastest < top or (np.count_nonzero(values >= top) > 1 and not known):
+        return None
+    mean, spread, began = forecast(days, values, ahead)
+    earliest, likely, latest, surely = (_first_at(mean + z * spread, top) for z in (_RANGE, 0, -_RANGE, -_SURE))
+    if likely is None or likely > horizon * (_KEPT_WITHIN if known else 1):
+        return None
+    pace = (mean[-1] - mean[0]) / ahead
+    if not known and (surely is None or pace <= 0):
+        return None
+    shown = min(int(likely * 1.25) + 2, ahead)
+    first = int(days[days > -_PLOTTED_DAYS][0])
+    lines = np.full((4, shown - first + 1), np.nan)
+    lines[0, : 1 - first] = peaks[first - 1 :]
+    lines[1:, -first:] = np.minimum(mean + np.array([0, -1, 1])[:, None] * limit.way * _RANGE * spread, top)[
+        :, : shown + 1
+    ]
+    times = [None if at is None else (panel.end + at * unit).round("min") for at in (likely, earliest, latest)]
+    return Finding(
+        EXHAUSTION,
+        (key,),
+        panel.end + began * unit,
+        100 * limit.way * pace / abs(values[-1]) / (unit / DAY) if values[-1] else None,
+        f"{key} {_when(weeks.quantity(key, limit.value), panel.end, *times)}",
+        -likely,
+        Sketch(panel.end + first * unit, unit, *limit.way * lines),
+        limit.value,
+        *times,
+    )
+
+
+def _first_at(path: np.ndarray, top: float) -> float | None:
+    day = int((path >= top).argmax())
+    if path[day] < top:
+        return None
+    return day and day - float((path[day] - top) / (path[day] - path[day - 1]))
+
+
+def _when(limit: str, now: pd.Timestamp, *times: pd.Timestamp | None) -> str:
+    likely, earliest, latest = (time and round((time - now) / DAY) for time in times)
+    if not likely:
+        return f"has reached {limit}" if times[0] == now else f"reaches {limit} within a day"
+    span = f" ({earliest} or more)" if latest is None else f" ({earliest} to {latest})" * (earliest != latest)
+    return f"reaches {limit} in about {count(likely, 'day')}{span}"

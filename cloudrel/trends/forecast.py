@@ -1,0 +1,100 @@
+"""Where a series' daily peaks are heading, through clean-ups, resizes and a change of pace."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.series.panel import runs
+
+_JUMP, _JUMP_BESIDE_SLOPE = 5.0, 1.5  # in spreads of a day's move, and in typical moves
+_OVERDUE = 1.3  # of the longest wait for a clean-up
+_FITTED_DAYS = 35
+_WALKS = (0.03, 0.3, 3.0, 100.0)  # the variance of a random walk's step, beside white noise
+_WEEKLY = (0.0, 3.0)
+_BENDS = (2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 26)  # how many days ago the pace may have changed
+_BEND_SIZES, _BEND_PRIOR = (2.0, 300.0), 0.3
+_UNKNOWN = 1e4
+_BEST = 12
+
+
+class Forecast(NamedTuple):
+    """For today and each day ahead."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    began: int  # the day, counted from today, since when it has had this pace
+
+
+def forecast(days: np.ndarray, peaks: np.ndarray, ahead: int) -> Forecast:
+    """`days` count up to today, which is 0."""
+    jumps = _jumps(days, peaks)
+    smooth = peaks + np.append(jumps[::-1].cumsum()[::-1], 0)
+    recent = days > days[-1] - _FITTED_DAYS
+    mean, variance, began = _extrapolate(days[recent], smooth[recent], ahead)
+    future = np.arange(ahead + 1)
+    for way in (1, -1):
+        events = runs(way * jumps > 0)
+        times, sizes = days[[first + 1 for first, _ in events]], [jumps[first:last].sum() for first, last in events]
+        # What has come back before will again, unless it is overdue.
+        if len(events) > 1 and -times[-1] <= _OVERDUE * np.diff(times).max():
+            wait = np.diff(times).mean()
+            come = np.floor((future - max(times[-1] + wait, 1)) / wait + 1).clip(0)
+            mean = mean + come * np.mean(sizes)
+            variance = variance + (come + come**2 / len(sizes)) * np.var(sizes, ddof=1)
+    return Forecast(mean, np.sqrt(variance), began or int(days[0]))
+
+
+def _jumps(days: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """For each move from one day to the next, the part that is a clean-up, a resize or a one-off."""
+    moves, apart = np.diff(peaks), np.diff(days)
+    padded = pd.Series(np.pad(moves / apart, 3, "reflect"))
+    usual = padded.rolling(7, center=True).median().to_numpy()[3:-3] * apart
+    if np.abs(moves[-2:] - usual[-2:]).min() > np.abs(moves[-1] - moves[-2]):  # Two like days are a new pace.
+        usual[-2:] = moves[-2:].mean()
+    extra = moves - usual
+    noise = np.quantile(np.abs(extra), 0.6) / 0.84
+    return extra * (np.abs(extra) > np.maximum(_JUMP * noise, _JUMP_BESIDE_SLOPE * np.abs(usual)))
+
+
+def _extrapolate(days: np.ndarray, values: np.ndarray, ahead: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """A Gaussian process's mean and variance, averaged over the kinds of noise and the bends that fit best."""
+    line, future = np.polyfit(days, values, 1), np.arange(ahead + 1)
+    rest, freedom = values - np.polyval(line, days), len(days) - 2
+    models, inverses, priors = _models(tuple(days.tolist()))
+    squares = rest @ inverses @ rest + 1e-18 * (np.abs(values).max() + 1e-100) ** 2
+    fits = priors - freedom / 2 * np.log(np.abs(squares))
+    best = np.argsort(-fits)[:_BEST]
+    weights = np.exp(fits[best] - np.logaddexp.reduce(fits[best]))
+    means, variances = np.empty((2, len(best), len(future)))
+    for row, model in enumerate(best):
+        across = _covariance(future[:, None], days, days[0], *models[model])
+        gain = across @ inverses[model]
+        unexplained = _covariance(future, future, days[0], *models[model]) - (gain * across).sum(axis=1)
+        means[row], variances[row] = gain @ rest, (unexplained.clip(0) + 1) * abs(squares[model]) / (freedom - 2)
+    mean = weights @ means
+    return mean + np.polyval(line, future), weights @ (variances + (means - mean) ** 2), -int(models[best[0]][2])
+
+
+@lru_cache(maxsize=4)
+def _models(known: tuple[int, ...]) -> tuple[list[tuple[float, float, int, float]], np.ndarray, np.ndarray]:
+    days = np.array(known)
+    bends = [(ago, size) for ago, size in product(_BENDS, _BEND_SIZES) if -ago > days[2]]
+    models = [(walk, weekly, *bend) for walk, weekly, bend in product(_WALKS, _WEEKLY, [(0, 0.0), *bends])]
+    covariances = np.eye(len(days)) + np.array([_covariance(days[:, None], days, days[0], *each) for each in models])
+    priors = np.array([_BEND_PRIOR / len(bends) if each[2] else 1 - _BEND_PRIOR for each in models])
+    # A wider prior on the line must not count against a model.
+    widths = np.log1p([each[0] for each in models])
+    return models, np.linalg.inv(covariances), np.log(priors) - np.linalg.slogdet(covariances)[1] / 2 + widths
+
+
+def _covariance(
+    one: np.ndarray, other: np.ndarray, first: int, walk: float, weekly: float, ago: int, bend: float
+) -> np.ndarray:
+    shapes = _UNKNOWN * (1 + one * other / 100) + weekly * ((one - other) % 7 == 0)
+    shapes = shapes + bend * (one + ago).clip(0) * (other + ago).clip(0)
+    return (1 + walk) * shapes + walk * (np.minimum(one, other) - first)

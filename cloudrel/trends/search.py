@@ -1,0 +1,68 @@
+"""Runs the searches, and tells series that moved together as one trend."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.series import Panel
+from cloudrel.series.meaning import is_felt
+from cloudrel.series.resample import DAY
+from cloudrel.trends.exhaustion import find_exhaustions
+from cloudrel.trends.finding import EXHAUSTION, OUTLIER, REGRESSION, Finding, family
+from cloudrel.trends.outliers import find_outliers
+from cloudrel.trends.restarts import find_hidden_leaks
+from cloudrel.trends.shifts import find_shifts
+from cloudrel.trends.weeks import Weeks
+from cloudrel.wording import duration, names
+
+_FEWEST_STEPS = 7  # and days
+_TOGETHER = {REGRESSION: DAY / 2}  # Slopes' starts are known less well.
+
+
+def why_not(hours: Panel | None) -> str | None:
+    unit = max(DAY, hours.step) if hours else DAY
+    if not hours or np.count_nonzero(hours.reported) * hours.step < _FEWEST_STEPS * unit:
+        return f"it takes {duration(_FEWEST_STEPS * unit)} of history"
+    return None
+
+
+def find_trends(weeks: Weeks) -> list[Finding]:
+    """A series has one trend at most: a leak that is about to hit a limit is an exhaustion."""
+    trends: list[Finding] = []
+    taken = set()
+    for search in (find_exhaustions, find_hidden_leaks, find_shifts, find_outliers):
+        # What users feel leads.
+        for found in sorted(
+            search(weeks), key=lambda each: (not is_felt(each.series[0].metric), -each.weight, each.series)
+        ):
+            if found.series[0] in taken:
+                continue
+            taken.add(found.series[0])
+            at = next((at for at, trend in enumerate(trends) if _together(trend, found, weeks.hours)), None)
+            if at is None:
+                trends.append(found)
+            else:
+                trends[at] = replace(trends[at], series=trends[at].series + found.series)
+    return [
+        replace(trend, summary=f"{trend.summary}; also {names(list(map(str, trend.series[1:])))}")
+        if trend.series[1:]
+        else trend
+        for trend in trends
+    ]
+
+
+def _together(trend: Finding, other: Finding, hours: Panel) -> bool:
+    same_component = trend.series[0].component == other.series[0].component
+    if trend.limit_at and other.limit_at:  # such as used, free and percent of one disk
+        return same_component and abs(trend.limit_at - other.limit_at) <= max(
+            (trend.limit_at - hours.end) / 10, DAY / 2
+        )
+    if OUTLIER in (trend.kind, other.kind):
+        return same_component and other.kind == OUTLIER and trend.kind == OUTLIER
+    within: pd.Timedelta = max(_TOGETHER.get(other.kind, 2 * DAY), 2 * hours.step)
+    if trend.kind == EXHAUSTION:
+        return same_component and other.kind != REGRESSION and abs(trend.since - other.since) <= within
+    return family(trend.kind) == family(other.kind) and abs(trend.since - other.since) <= within

@@ -1,0 +1,256 @@
+"""Regressions and creeps: a step that stays, and a slope that was not there before."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.series.arrays import blocks, mean, median
+from cloudrel.series.meaning import is_traffic
+from cloudrel.series.resample import DAY
+from cloudrel.series.units import told_apart
+from cloudrel.trends.evidence import scales_for
+from cloudrel.trends.finding import CREEP, REGRESSION, Finding, Sketch, date, percent
+from cloudrel.trends.weeks import Weeks
+
+_BLOCK, _BLOCKS = pd.Timedelta(hours=6), 112
+_FEWEST_BEFORE = 20
+_FEWEST_AFTER = {REGRESSION: 6, CREEP: 8}
+_ODDS = 3.0  # the logarithm of the odds that a service's best finding needs; a known one needs only even odds
+_BEARS_OUT = 0.5  # of the change, which every other way of measuring it must show too
+_STEEPER = 2.0  # A creep adds this many times the slope that was there, and a step this many days of it.
+_SMALLEST_CREEP = 3.0  # in all, in smallest changes
+
+
+@dataclass(frozen=True, eq=False)
+class _Shift:
+    """One series' blocks, and the shape that explains them best."""
+
+    kind: str
+    times: np.ndarray  # of the blocks that have a value
+    values: np.ndarray  # about the course that they had before
+    onset: int
+    shape: np.ndarray
+    size: float
+    odds: float
+    former_slope: float
+
+    @property
+    def after(self) -> np.ndarray:
+        return self.times >= self.onset
+
+    def share_in(self, values: np.ndarray) -> float:
+        """How much of the change other values of the same blocks show, by medians."""
+        values = _about_course(self.times, values, ~self.after)[0]
+        late = self.shape >= self.shape[-1] / 2
+        return float(median(values[late]) / (self.size * np.median(self.shape[late])))
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether a step went away, or a slope levelled off."""
+        values, scatter = self.values / self.size, _scatter(self.values / self.size)
+        if self.kind == CREEP:
+            late = self.shape >= min(self.shape[-1] / 2, self.shape[-_FEWEST_AFTER[CREEP]])
+            error = scatter / np.sqrt(late.sum()) / self.times[late].std()
+            return _falls_short(_slope(self.times[late], values[late]), error)
+        return any(
+            _falls_short(values[-last:].mean(), scatter / np.sqrt(last))
+            for last in (1, 2, 4, 8, 16)
+            if last <= self.after.sum()
+        )
+
+
+def find_shifts(weeks: Weeks) -> Iterator[Finding]:
+    search = _Search(weeks)
+    columns = [column for column in weeks.live if not weeks.kind(column).idle]
+    for column in columns:
+        known = weeks.known_as(REGRESSION, weeks.panel.keys[column])
+        finding = search.find(column, 0.0 if known else _ODDS + np.log(len(columns)))
+        if not finding and known and known[0] == CREEP:
+            finding = search.still_creeping(column, known[1])
+        if finding:
+            yield finding
+
+
+class _Search:
+    def __init__(self, weeks: Weeks) -> None:
+        panel = weeks.panel
+        self._weeks, self._width = weeks, max(_BLOCK // panel.step, 1)
+        self._first = len(panel) - min(len(panel) // self._width, _BLOCKS) * self._width
+        self._panel, self._block = panel.rows(self._first), self._width * panel.step
+        local = self._panel.local_times[self._width // 2 :: self._width]
+        self._weekdays = np.asarray(local.day_of_week)
+        self._quarters = np.asarray(local.hour) // 6 + 4 * (self._weekdays >= 5)
+        self._traffic = [column for column in weeks.live if is_traffic(panel.keys[column].metric)]
+
+    def find(self, column: int, needed_odds: float) -> Finding | None:
+        weeks, key = self._weeks, self._panel.keys[column]
+        hours = weeks.residuals[self._first :, column]
+        net_hours = self._net_of_traffic(column)
+        plain, net = self._blocks(hours), self._blocks(hours if net_hours is None else net_hours)
+        times = np.flatnonzero(~np.isnan(net))
+        if len(times) < _FEWEST_BEFORE + _FEWEST_AFTER[REGRESSION] or not np.ptp(plain[times]):
+            return None
+        plain, net = plain[times], net[times]
+        # Traffic may explain noise, or only add its own. The quieter one decides, and the other must agree.
+        is_net = _scatter(net) < _scatter(plain)
+        shift = self._best_shift(column, times, net if is_net else plain, needed_odds)
+        if not shift or shift.has_ended or min(shift.share_in(plain), shift.share_in(net)) < _BEARS_OUT:
+            return None
+        if not is_net and net_hours is not None and shift.share_in(net) < 0.8 * shift.share_in(plain):
+            shift = replace(shift, size=shift.size * shift.share_in(net) / shift.share_in(plain))
+        kind, level = weeks.kind(column), self._level(column, shift.onset)
+        before, now = kind.restored(level + np.array([0, shift.size * shift.shape[-1]]))
+        smallest = _SMALLEST_CREEP if shift.kind == CREEP else 1
+        if (now - before) * weeks.worse_way(key) < 0 or not weeks.matters(
+            key, (now - before) / smallest, before - kind.origin
+        ):
+            return None
+        since = self._since(shift, net_hours if is_net and net_hours is not None else hours)
+        if shift.kind == REGRESSION and self._is_an_incident(column, since):
+            return None
+        days = (self._panel.end - since) / DAY if shift.kind == CREEP else 1
+        share = (now - before) / abs(before) / days if before else None
+        summary = self._sentence(column, shift.kind, since, (before, now), share)
+        summary += ", at the same traffic" * (net_hours is not None and shift.kind == REGRESSION)
+        sketch = self._sketch(column, level, times, shift.values, _scatter(shift.values))
+        return Finding(shift.kind, (key,), since, share and 100 * share, summary, shift.odds, sketch)
+
+    def still_creeping(self, column: int, since: pd.Timestamp) -> Finding | None:
+        """A creep outlives the weeks in which its start can be seen, for as long as the slope goes on."""
+        values = self._blocks(self._weeks.residuals[self._first :, column])
+        times = np.flatnonzero(~np.isnan(values))
+        if since > self._panel.start + 2 * _FEWEST_BEFORE * self._block or len(times) < 2 * _FEWEST_BEFORE:
+            return None
+        key, values, late = self._panel.keys[column], values[times], slice(-_FEWEST_BEFORE, None)
+        slope, level = _slope(times, values), self._level(column, times[_FEWEST_BEFORE])
+        before, now = self._weeks.kind(column).restored(level + np.array([0, slope * np.ptp(times)]))
+        if not self._weeks.matters(key, (now - before) / _SMALLEST_CREEP, before) or not before:
+            return None
+        if _slope(times[late], values[late]) / slope < _BEARS_OUT or slope * self._weeks.worse_way(key) < 0:
+            return None
+        share = (now - before) / abs(before) / (np.ptp(times) * self._block / DAY)
+        sketch = self._sketch(column, level, times, values - np.median(values[:_FEWEST_BEFORE]), _scatter(values))
+        return Finding(
+            CREEP, (key,), since, 100 * share, self._sentence(column, CREEP, since, (before, now), share), 0.0, sketch
+        )
+
+    def _blocks(self, hours: np.ndarray) -> np.ndarray:
+        by_block = blocks(hours, self._width)
+        return np.where(3 * (~np.isnan(by_block)).sum(axis=0) >= self._width, mean(by_block), np.nan)
+
+    def _net_of_traffic(self, column: int) -> np.ndarray | None:
+        """How a series follows traffic shows within each day, where no step or slope can fake it."""
+        weeks, keys = self._weeks, self._panel.keys
+        own = [other for other in self._traffic if keys[other].component == keys[column].component]
+        if column in self._traffic or not self._traffic:
+            return None
+        pair = [column, (own or self._traffic)[0]]
+        residuals = weeks.residuals[self._first :, pair]
+        days = blocks(
+            weeks.steadied[self._first :, pair] + 0 * residuals.sum(axis=1, keepdims=True),
+            max(self._panel.steps_per_day, 7),
+        )
+        own_swing, traffic_swing = np.nan_to_num(days - mean(days)).T
+        with np.errstate(invalid="ignore", divide="ignore"):
+            slope = median((own_swing * traffic_swing).sum(axis=1) / (traffic_swing**2).sum(axis=1))
+        net = residuals[:, 0] - slope * residuals[:, 1]
+        return net if 2 * np.isnan(net).sum() <= len(net) + np.isnan(residuals[:, 0]).sum() else None
+
+    def _best_shift(self, column: int, times: np.ndarray, values: np.ndarray, needed_odds: float) -> _Shift | None:
+        is_weekly = self._weeks.expectation.habits[column].course.season == "weekly"
+        groups = np.array([self._quarters[times], self._weekdays[times]][: 1 + is_weekly])
+        onsets = times[_FEWEST_BEFORE:]
+        scales = scales_for(tuple(times.tolist()), tuple(map(tuple, groups.tolist())), tuple(onsets.tolist()))
+        odds, sizes = (part.reshape(2, -1) for part in scales.weigh(values - np.median(values)))
+        totals = np.logaddexp.reduce(odds, axis=1) - np.log(odds.size)
+        if not totals.max() > needed_odds:
+            return None
+        row = int(totals.argmax())
+        kind, best = (REGRESSION, CREEP)[row], int(odds[row].argmax())
+        if len(onsets) - best < _FEWEST_AFTER[kind]:
+            return None
+        before, size = times < onsets[best], float(sizes[row, best])
+        rest = values - size * scales.shapes[:, row * len(onsets) + best]
+        for group in np.unique(groups[0]):  # What the season has left over.
+            values = values - (groups[0] == group) * (np.median(rest[groups[0] == group]) - np.median(rest))
+        values, slope = _about_course(times, values, before)
+        if abs(size) < _STEEPER * abs(slope) * (1 if kind == CREEP else max(DAY / self._block, 1)):
+            return None
+        shape = scales.shapes[:, row * len(onsets) + best]
+        return _Shift(kind, times, values, int(onsets[best]), shape, size, float(totals[row]), slope)
+
+    def _level(self, column: int, onset: int) -> float:
+        """The mean over the week before."""
+        rows = self._first + onset * self._width
+        steadied = self._weeks.steadied[self._first : rows, column]
+        return float(steadied[~np.isnan(steadied)][-7 * self._panel.steps_per_day :].mean())
+
+    def _since(self, shift: _Shift, hours: np.ndarray) -> pd.Timestamp:
+        """A step's own hour, from the blocks on either side of its onset."""
+        row = shift.onset * self._width
+        if shift.kind == REGRESSION and self._width > 1:
+            usual = median(hours[max(row - _FEWEST_BEFORE * self._width, 0) : row])
+            near = np.nan_to_num((hours[row - self._width : row + self._width] - usual) / shift.size - 0.5)
+            row += int(np.append(0, near.cumsum()).argmin()) - self._width
+        return self._panel.time_at(row)
+
+    def _is_an_incident(self, column: int, since: pd.Timestamp) -> bool:
+        """Then people have been told, or have said themselves that this is the new level."""
+        weeks, key, slack = self._weeks, self._panel.keys[column], 2 * self._block
+        if any(series == key and since - slack <= time for series, time in weeks.concerns.terms.accepted):
+            return True
+        return any(
+            start - slack <= since <= end + slack
+            and (weeks.goes_on((start, end)) or end - start >= weeks.concerns.terms.new_level_after / 2)
+            for start, end in weeks.concerns.incidents.get(key, ())
+        )
+
+    def _sentence(
+        self, column: int, kind: str, since: pd.Timestamp, levels: tuple[float, float], share: float | None
+    ) -> str:
+        key, rose = self._panel.keys[column], levels[1] > levels[0]
+        when = date(since) + (f" {since:%H:%M}" if kind == REGRESSION and self._panel.step < DAY else "")
+        if share is None or self._weeks.kind(column).origin or self._weeks.kind(column).signed:
+            before, now = told_apart(*levels, key.metric, key.metric in self._weeks.counters)
+            return f"{key} has {'crept' if kind == CREEP else 'stepped'} from {before} to {now} since {when}"
+        if kind == CREEP:
+            return f"{key} has {'grown' if rose else 'fallen'} {percent(share)} a day since {when}"
+        return f"{key} is {percent(share)} {'higher' if rose else 'lower'} since {when}"
+
+    def _sketch(self, column: int, level: float, times: np.ndarray, values: np.ndarray, scatter: float) -> Sketch:
+        """Without the season, which would hide a small step."""
+        rows = np.full((4, times[-1] - times[0] + 1), level) + np.array([np.nan, 0, -2 * scatter, 2 * scatter])[:, None]
+        rows[0, times - times[0]] = level + values
+        return Sketch(
+            self._panel.start + int(times[0]) * self._block, self._block, *self._weeks.kind(column).restored(rows)
+        )
+
+
+def _about_course(times: np.ndarray, values: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, float]:
+    """Without the level of the blocks `before`, nor their slope if both their halves have it. Also gives that slope."""
+    halves = [_slope(times[rows], values[rows]) for rows in np.array_split(np.flatnonzero(before), 2)]
+    slope = _slope(times[before], values[before])
+    is_plain = abs(slope) * np.ptp(times[before]) > 2 * _scatter(values[before])
+    slope *= is_plain and min(half * slope for half in halves) > slope**2 / 3
+    values = values - slope * times
+    return values - np.median(values[before]), slope
+
+
+def _slope(times: np.ndarray, values: np.ndarray) -> float:
+    """Theil and Sen's."""
+    earlier, later = np.triu_indices(len(times), 1)
+    return float(np.median((values[later] - values[earlier]) / (times[later] - times[earlier])))
+
+
+def _scatter(values: np.ndarray) -> float:
+    """The standard deviation from block to block, which a step or a slope does not touch."""
+    moves = np.diff(values)
+    return float(1.05 * np.median(np.abs(moves - np.median(moves))))
+
+
+def _falls_short(share: float, error: float) -> bool:
+    return bool(share < min(_BEARS_OUT, 1 - 3 * error))

@@ -1,0 +1,108 @@
+"""A service's last weeks, made ready for the search."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.expectation import Expectation, Kind, Terms
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.arrays import quantile
+from cloudrel.series.meaning import worse_way
+from cloudrel.series.resample import DAY
+from cloudrel.series.units import quantity
+from cloudrel.trends.finding import family
+
+_LOOKBACK, _LOOKBACK_STEPS = 70 * DAY, 112
+_AROUND_ROWS = 7  # at least; else a day
+_SPIKE = 3.5  # in spreads. An hour counts no more than this.
+_SMALLEST_SHARE = 0.01
+
+Span = tuple[pd.Timestamp, pd.Timestamp]
+
+
+def lookback(step: pd.Timedelta) -> pd.Timedelta:
+    """Long enough to see a monthly clean-up twice."""
+    return max(_LOOKBACK, _LOOKBACK_STEPS * step)
+
+
+@dataclass(frozen=True)
+class Concerns:
+    """What the settings say, and what is known already."""
+
+    terms: Terms = field(default_factory=Terms)
+    ways: Mapping[SeriesKey, int] = field(default_factory=dict)  # 1 where only a rise matters, and -1 for a fall
+    limits: Mapping[SeriesKey, float] = field(default_factory=dict)
+    horizon: timedelta = timedelta(days=30)
+    incidents: Mapping[SeriesKey, Sequence[Span]] = field(default_factory=dict)
+    maintenance: Sequence[tuple[datetime, datetime]] = ()
+    known: Mapping[tuple[str, SeriesKey], tuple[str, pd.Timestamp]] = field(default_factory=dict)  # by family
+
+
+@dataclass(frozen=True, eq=False)
+class Weeks:
+    hours: Panel  # by the hour, or by the step where that is longer; it ends at the time of the search
+    expectation: Expectation
+    concerns: Concerns
+    pods: Panel | None = None  # the last days, where `hours` has workloads in place of them
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The series that the expectation knows, without maintenance and the incidents that are over."""
+        panel = self.hours.select(self.expectation.keys)
+        values = panel.values.copy()
+        values[panel.mask((start - panel.step, end) for start, end in self.concerns.maintenance)] = np.nan
+        for column, key in enumerate(panel.keys):
+            over = [span for span in self.concerns.incidents.get(key, ()) if not self.goes_on(span)]
+            values[panel.mask((start - panel.step, end) for start, end in over), column] = np.nan
+        return panel.with_values(values)
+
+    @cached_property
+    def steadied(self) -> np.ndarray:
+        return self.expectation.kind.steadied(self.panel.values)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Net of the season, without routines, and with spikes cut down."""
+        offsets = self.steadied - self.expectation.seasons(self.panel)
+        rows = max(self.panel.steps_per_day + 1, _AROUND_ROWS)
+        around = pd.DataFrame(offsets).rolling(rows, 1, center=True).median().to_numpy()
+        limit = _SPIKE * quantile(np.abs(offsets - around), 0.68)
+        return np.clip(offsets, around - limit, around + limit)
+
+    @cached_property
+    def live(self) -> list[int]:
+        """The series that vary and still report."""
+        values = self.panel.values
+        reports = ~np.isnan(values[-max(self.panel.steps_per_day, 2) :]).all(axis=0)
+        return np.flatnonzero(reports & (np.fmin.reduce(values) < np.fmax.reduce(values))).tolist()
+
+    def kind(self, column: int) -> Kind:
+        return self.expectation.habits[column].kind
+
+    def goes_on(self, span: Span) -> bool:
+        return span[1] > self.hours.end - self.hours.step
+
+    def worse_way(self, key: SeriesKey) -> int:
+        return self.concerns.ways.get(key) or worse_way(key.metric)
+
+    def known_as(self, kind: str, key: SeriesKey) -> tuple[str, pd.Timestamp] | None:
+        """The kind and start of the trend that the night before saw in a series."""
+        return self.concerns.known.get((family(kind), key))
+
+    def matters(self, key: SeriesKey, change: float, size: float) -> bool:
+        """Days of evidence can show a change that is too small for an incident, so the default is lower here."""
+        share, amount = self.concerns.terms.smallest.get(key, (_SMALLEST_SHARE, 0.0))
+        return abs(change) > max(share * abs(size), amount)
+
+    def quantity(self, key: SeriesKey, value: float) -> str:
+        return quantity(value, key.metric, key.metric in self.counters)
+
+    @property
+    def counters(self) -> Collection[str]:
+        return self.concerns.terms.counters

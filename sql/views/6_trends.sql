@@ -1,0 +1,62 @@
+create or replace view cloudrel_data.latest_sightings as
+select s.*
+from cloudrel_data.sightings s
+where not exists (select from cloudrel_data.sightings later where later.trend_id = s.trend_id and later.day > s.day);
+
+create or replace view cloudrel.trends as
+select s.trend_id, s.service, s.series -> 0 ->> 0 as component, s.series -> 0 ->> 1 as metric, s.kind, s.since,
+    s.seen_at as last_seen_at, s.change_percent, s.limit_at, s.limit_earliest_at, s.limit_latest_at,
+    case
+        when said.verdict = 'dismissed' then 'dismissed'
+        when s.is_withdrawn or exists (
+            select from cloudrel_data.runs r
+            where r.service = s.service and r.window_start >= s.seen_at and r.stage = 'trends' and r.status = 'ok'
+        ) then 'resolved'
+        else 'open'
+    end as status,
+    s.summary,
+    (select min(seen_at) from cloudrel_data.sightings own where own.trend_id = s.trend_id) as first_seen_at,
+    s.limit_value, coalesce(s.limit_at <= s.seen_at + interval '7 days', false) as is_near,
+    said.verdict, said.note, said.label, said.given_by, s.change_event_id
+from cloudrel_data.latest_sightings s
+left join lateral (
+    select * from cloudrel_data.trend_verdicts v where v.trend_id = s.trend_id order by v.verdict_id desc limit 1
+) said on said.verdict <> 'undone';
+
+comment on view cloudrel.trends is 'Slow trouble that no single night shows';
+comment on column cloudrel.trends.trend_id is 'Stable from night to night';
+comment on column cloudrel.trends.service is 'The service';
+comment on column cloudrel.trends.component is 'The pod, host or VM; empty where the service has none';
+comment on column cloudrel.trends.metric is 'The metric; the summary names any that moved with it';
+comment on column cloudrel.trends.kind is 'exhaustion, creep, regression or outlier';
+comment on column cloudrel.trends.since is 'When it began, or as far back as it can be seen';
+comment on column cloudrel.trends.last_seen_at is 'The end of the latest data that showed it';
+comment on column cloudrel.trends.change_percent is 'A regression''s step, an outlier''s excess over its peers, or the growth per day of the other kinds';
+comment on column cloudrel.trends.limit_at is 'When an exhaustion is expected to reach its limit';
+comment on column cloudrel.trends.limit_earliest_at is 'Start of the range that holds that time four times in five';
+comment on column cloudrel.trends.limit_latest_at is 'End of that range; null if the limit may not be reached';
+comment on column cloudrel.trends.status is 'open, resolved once the search no longer finds it, or dismissed';
+comment on column cloudrel.trends.summary is 'What is happening, in a sentence';
+comment on column cloudrel.trends.first_seen_at is 'The end of the first data that showed it';
+comment on column cloudrel.trends.limit_value is 'The limit';
+comment on column cloudrel.trends.is_near is 'Whether the limit is at most a week away';
+comment on column cloudrel.trends.verdict is 'A person''s verdict, if any';
+comment on column cloudrel.trends.note is 'The note given with that verdict';
+comment on column cloudrel.trends.label is 'Its label';
+comment on column cloudrel.trends.given_by is 'Who gave it';
+comment on column cloudrel.trends.change_event_id is 'The change that a regression or a creep began with, if any';
+
+create or replace view cloudrel.trend_series as
+select s.trend_id, s.service, s.first_ts + (point.position - 1) * s.step as ts,
+    point.value::float8, point.expected::float8, point.low::float8, point.high::float8
+from cloudrel_data.latest_sightings s
+cross join unnest(s.value, s.expected, s.low, s.high) with ordinality as point (value, expected, low, high, position);
+
+comment on view cloudrel.trend_series is 'The last weeks of each trend''s series, and its forecast';
+comment on column cloudrel.trend_series.trend_id is 'The trend';
+comment on column cloudrel.trend_series.service is 'The service';
+comment on column cloudrel.trend_series.ts is 'The time';
+comment on column cloudrel.trend_series.value is 'Observed: a day''s peak for an exhaustion, and otherwise a mean, net of the season for a step or a slope';
+comment on column cloudrel.trend_series.expected is 'The forecast, the level before, or the peers'' median';
+comment on column cloudrel.trend_series.low is 'Lower end of its range';
+comment on column cloudrel.trend_series.high is 'Upper end of its range';

@@ -1,0 +1,103 @@
+"""Trends through the nightly job: their ids, their messages, their ends, and what people say of them."""
+
+import numpy as np
+import pytest
+
+from cloudrel.demo.everyday import Life, service_in_slow_trouble
+from cloudrel.errors import InputError
+from cloudrel.report import write_report
+from cloudrel.report.review import Visit, incident_page
+from cloudrel.warehouse import deliveries
+from cloudrel.warehouse.feedback import give_verdict
+from tests.support import DAY, HOUR, T0, assert_same_results
+
+
+def shop(slower=(T0 + 9 * HOUR, 99 * DAY), days=8, history=21, **more):
+    life = Life(T0 - history * DAY, T0 + days * DAY, HOUR / 4, np.random.default_rng(3))
+    series = life.web()
+    series["latency_ms"] *= np.where(life.during(*slower), 1.06, 1)
+    return life.panel("shop", series | {name: make(life) for name, make in more.items()})
+
+
+def trends(project):
+    return project.rows("select * from cloudrel.trends order by kind")
+
+
+def test_nightly_runs_keep_one_id_and_equal_one_long_run_and_a_repeat(project, new_project):
+    whole = new_project().ingest(shop(days=5))
+    whole.run()
+    project.ingest(shop(days=5))
+    seen = []
+    for night in range(5):
+        project.run(T0 + night * DAY, T0 + night * DAY + 10 * HOUR)
+        project.run(T0 + night * DAY, T0 + (night + 1) * DAY)
+        seen += [(trend.trend_id, trend.status) for trend in trends(project)]
+    (trend,) = trends(project)
+    assert seen == [(trend.trend_id, "open")] * 4
+    assert (trend.kind, trend.metric, trend.last_seen_at) == ("regression", "latency_ms", T0 + 5 * DAY)
+    assert abs(trend.since - (T0 + 9 * HOUR)) <= 2 * HOUR
+    assert trend.change_percent == pytest.approx(6, abs=1)
+    assert trend.summary.endswith("at the same traffic")
+    assert_same_results(project.results(), whole.results())
+    project.run(T0 + DAY, T0 + 2 * DAY)
+    assert_same_results(project.results(), whole.results())
+
+
+def test_a_regression_that_goes_away_resolves_and_its_recovery_is_no_trend(project):
+    project.ingest(shop((T0, 4 * DAY))).run()
+    (trend,) = trends(project)
+    assert (trend.status, trend.last_seen_at) == ("resolved", T0 + 4 * DAY)
+
+
+def test_a_dismissal_lasts_through_later_nights_and_corrected_data(project):
+    project.ingest(shop(days=4)).run(T0, T0 + 2 * DAY)
+    (trend,) = trends(project)
+    assert project.command("feedback", trend.trend_id, "dismissed", "--note", "<b>the new cache</b>").returncode == 0
+    project.run(None)
+    assert [(row.trend_id, row.status, row.last_seen_at) for row in trends(project)] == [
+        (trend.trend_id, "dismissed", T0 + 4 * DAY)
+    ]
+    project.ingest(shop((T0, 0 * DAY), days=4)).run()
+    with project.database.session() as session:
+        assert "&lt;b&gt;the new cache" in incident_page(session, Visit("", "/", True), trend.trend_id)
+        give_verdict(session, trend.trend_id, "undone", "sre")
+        with pytest.raises(InputError, match="unknown trend"):
+            give_verdict(session, "trd-nothing", "dismissed", "sre")
+    assert [(row.trend_id, row.status) for row in trends(project)] == [(trend.trend_id, "resolved")]
+
+
+def test_a_limit_is_told_once_and_again_when_it_is_near(project):
+    def queue(life):
+        return life.noisy(5000 + 200 * life.age, 0.002)
+
+    project.configure(defaults={"limits": {"backlog": 5000 + 200 * 33}, "horizon": "10d"})
+    project.ingest(shop((T0, 0 * DAY), backlog=queue))
+    told = []
+    for night in range(8):
+        project.run(T0 + night * DAY, T0 + (night + 1) * DAY)
+        with project.database.session() as session:
+            for trend in deliveries.unsent_trends(session, "route"):
+                told.append((round((trend.limit_at - trend.last_seen_at) / DAY), trend.severity, trend.trend_id))
+                deliveries.mark_delivered(session, "route", trend.subjects)
+    assert [each[1:] for each in told] == [("medium", told[0][2]), ("high", told[0][2])]
+    assert (told[0][0] in (9, 10), told[1][0] in (6, 7)) == (True, True)
+
+
+def test_too_little_history_leaves_a_skipped_row(project):
+    project.ingest(shop(days=1, history=3)).run()
+    assert project.rows("select status, reason from cloudrel.runs where stage = 'trends'") == [
+        ("skipped", "it takes 7 days of history")
+    ]
+
+
+def test_the_report_plots_each_trend_and_a_week_reads_as_a_review(project, tmp_path):
+    project.ingest(service_in_slow_trouble("archive", T0 + 7 * DAY)).run()
+    disk, latency = trends(project)
+    assert disk.limit_earliest_at < T0 + 19 * DAY < disk.limit_latest_at
+    assert disk.summary.startswith("disk_used_percent reaches 100% in about 12 days")
+    night = write_report(project.database, tmp_path / "night.html").read_text()
+    assert (night.count('class="card warning trend"'), night.count('<hr class="limit"')) == (2, 1)
+    assert "Weekly review" not in night
+    for name in ("week.html", "week.md"):
+        week = write_report(project.database, tmp_path / name, T0, T0 + 7 * DAY).read_text()
+        assert ("Weekly review" in week, latency.trend_id in week) == (True, True)
