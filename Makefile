@@ -20,6 +20,8 @@ lint: .venv/has-dev
 
 # DATA names a folder of labelled suites; without it, the benchmarks that need one are left out.
 benchmarks: .venv/has-airflow .venv/has-benchmarks
+	# Without its pins: its analysis needs only numpy and scipy.
+	$(BIN)/pip install --quiet --no-deps apache-otava==0.8.0
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
 
 $(BIN)/pip:

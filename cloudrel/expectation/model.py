@@ -29,12 +29,14 @@ TIMES_OF_DAY = 48
 _CONTEXT_STEPS, _MOST_CONTEXT_STEPS = 80, 8640
 _FAR, _TOO_FAR_TO_LEARN = 6.0, 8.0  # in spreads
 _DRIFTED = 3.0  # in units of noise, beyond all that was expected in history
-_LARGE = 1.4  # A change is large if it multiplies or divides the size by this much.
+_MILD, _LARGE = 1.15, 1.4  # by how much a change multiplies or divides the size
 _MISSED_RUN = 20.0  # the surprise of a routine's absence from a series that is otherwise idle
 _OWN_STEP = 4.0  # The steps around one raise its surprise by at most this factor, which keeps edges sharp.
 _KNEE = 8.0  # Above this, a surprise counts on a log scale, so that several series outweigh a single wild one.
 _LARGEST = 1e4
 _QUIET = 4.0  # A series whose smallest change is this many spreads makes changes that only detectors care about.
+_SETTLES_SECONDS, _SETTLES_STEPS = 3 * 3600, 12
+_SETTLED_OFF, _SETTLED_WITHIN = 0.8, 4.0  # in spreads
 _FEWEST_BLOCKS = 4  # before a level is new, however long the step
 
 
@@ -63,6 +65,7 @@ class Residuals(NamedTuple):
     matters: np.ndarray
     large: np.ndarray
     excused: np.ndarray
+    settled: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +155,9 @@ class Expectation:
         patience = max(terms.new_level_after // block, _FEWEST_BLOCKS) if self.knows_a_day else RING // 2 + 1
         return Restraint(is_far, patience, accepted)
 
-    def _is_large(self, values: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    def _is_large(self, values: np.ndarray, expected: np.ndarray, factor: float = _LARGE) -> np.ndarray:
         sizes = np.minimum(np.abs(values - self.kind.origin), np.abs(expected - self.kind.origin))
-        return np.abs(values - expected) > (_LARGE - 1) * sizes
+        return np.abs(values - expected) > (factor - 1) * sizes
 
     def residuals(
         self,
@@ -200,8 +203,9 @@ class Expectation:
         size = np.where(kind.idle, blips, size)
         smallest = terms.smallest_change(self.keys, np.abs(centre - kind.origin))
         rare = kind.idle | (np.abs(centre) < kind.event)
+        standard = np.sign(excess) * size.clip(max=_LARGEST)
         return Residuals(
-            np.sign(excess) * size.clip(max=_LARGEST),
+            standard,
             (low, high),
             centre,
             np.where(rare, np.maximum(spread, kind.event), spread),
@@ -209,6 +213,7 @@ class Expectation:
             np.abs(excess) > smallest,
             self._is_large(values, centre),
             excused | rare | (smallest > _QUIET * spread),
+            _has_settled(standard, calendar) & ~self._is_large(values, centre, _MILD),
         )
 
     def surprises(self, residuals: Residuals) -> np.ndarray:
@@ -236,7 +241,7 @@ class Expectation:
             np.where(self.kind.origin > 0, np.minimum(high, self.kind.origin), high),
             self.kind.gain(residuals.centre) * scales.error,
             offset,
-            np.minimum(found.max(axis=0), _OWN_STEP * found[: SUDDEN + 1].max(axis=0)),
+            np.minimum(found.max(axis=0), _OWN_STEP * found[: SUDDEN + 1].max(axis=0)) * ~residuals.settled,
             evident / scales.certain,
             np.abs(np.median(around(offset * residuals.large, 2, 2), axis=0)) > _FAR,
             residuals.excused,
@@ -266,6 +271,13 @@ class Expectation:
             "routines": sum(len(habit.routines) for habit in self.habits),
             "steps_of_history": max(habit.steps for habit in self.habits),
         }
+
+
+def _has_settled(standard: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """Whether a series is off by as much as it has been for hours. If that is mild, it is a trend's business."""
+    steps = max(calendar.steps_in(_SETTLES_SECONDS), _SETTLES_STEPS)
+    lately = pd.DataFrame(standard).rolling(steps, steps // 2).median().shift(1).to_numpy()
+    return (np.abs(lately) > _SETTLED_OFF) & (np.abs(standard - lately) < _SETTLED_WITHIN)
 
 
 def totals(surprises: np.ndarray) -> np.ndarray:

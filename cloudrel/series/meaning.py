@@ -17,6 +17,9 @@ _BETTER_LOW = re.compile(
     r"latenc|duration|resp(onse)? ?time|err|fail|timeout|5xx|cpu|mem|heap|queue|wait|retr[iy]|drop|throttl"
     r"|\b(lag|delay|rss|used|usage|miss(es)?|nulls?|cost|p\d\d)\b"
 )
+_LEVEL = re.compile(
+    r"%|\b(pct|percent|used|size)\b|\b(disk|fs|storage|volume|mem|memory) usage|\b(mem|memory|heap|rss)( bytes| .i?b)?$"
+)
 _FREED_BY_A_RESTART = re.compile(r"mem|heap|\b(rss|fds|descriptors|handles|threads|goroutines|connections|sockets)\b")
 
 
@@ -39,6 +42,11 @@ def is_felt(metric: str) -> bool:
 def is_free(metric: str) -> bool:
     """What is left of a resource."""
     return bool(_FREE.search(words(metric)))
+
+
+def is_level(metric: str) -> bool:
+    """How full something is. It may only ever grow, and is still no counter."""
+    return bool(_LEVEL.search(words(metric)))
 
 
 def can_leak(metric: str) -> bool:

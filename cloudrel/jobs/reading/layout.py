@@ -12,6 +12,7 @@ import pandas as pd
 
 from cloudrel.series.cleaning import is_counter, named_like_counter
 from cloudrel.series.grid import Grid
+from cloudrel.series.meaning import is_level
 from cloudrel.series.workloads import find_workloads, without_pod_suffix
 from cloudrel.settings import ServiceSettings
 from cloudrel.settings.service import matches
@@ -83,7 +84,8 @@ class Layout:
         for metric, series in undecided.items():
             named = named_like_counter(metric)
             so_far = metric in self.counters or (named and metric not in self.gauges)
-            if _declared(metric, settings, is_counter(series, named, otherwise=so_far)):
+            fills = not named and (is_level(metric) or matches(("", metric), settings.limits))
+            if _declared(metric, settings, not fills and is_counter(series, named, otherwise=so_far)):
                 counters.add(metric)
         return replace(self, counters=frozenset(counters), gauges=(self.gauges | set(undecided)) - counters)
 

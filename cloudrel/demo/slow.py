@@ -1,0 +1,69 @@
+"""Simulated slow trouble, and a search for trends night by night without a database."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.demo.everyday import Life
+from cloudrel.expectation import Expectation, fit_expectation
+from cloudrel.series import Panel
+from cloudrel.series.arrays import blocks, mean
+from cloudrel.series.hours import HOUR
+from cloudrel.series.resample import DAY, ceil, floor
+from cloudrel.trends import Concerns, Finding, Weeks, family, find_trends, lookback
+
+DISKS = ("steady", "cleaned once", "resized", "cleaned weekly", "faster since")
+
+
+def lingering_noise(life: Life, memory: pd.Timedelta) -> np.ndarray:
+    """With a spread of 1, and a correlation that falls to a third within `memory`."""
+    from scipy.signal import lfilter
+
+    kept = np.exp(-life.step / memory) if memory else 0.0
+    return lfilter([np.sqrt(1 - kept**2)], [1, -kept], life.random.standard_normal(len(life.times)))
+
+
+def filling_disk(life: Life, history: str, full_after: float) -> np.ndarray:
+    """In percent, with temporary files that go each night. It first reaches 100 `full_after` days after its start."""
+    random, age = life.random, life.age
+    pace, event = random.uniform(0.5, 1.3), full_after - random.uniform(16, 30)
+    written = (0.3 + 1.4 * life.daylight) * life.week * np.exp(0.4 * lingering_noise(life, 6 * HOUR))
+    written *= np.where(age < event, 0.3, 1) if history == "faster since" else 1
+    used = pace * (life.step / DAY) * (written / written[age > event].mean()).cumsum()
+    if history == "cleaned once":
+        used -= random.uniform(8, 20) * (age >= event)
+    if history == "cleaned weekly":
+        used = 2 * used - 7 * pace * np.floor(age / 7 + random.random())
+    used += random.uniform(0, 3) * (age % 1) + 0.1 * lingering_noise(life, HOUR)
+    used += 100 - used[(age <= full_after) & (age > event)].max()
+    if history == "resized":
+        used *= np.where(age < event, 95 / used[age < event].max(), 1)
+    return (
+        used.clip(0, 100) if history != "cleaned once" else np.where(age < event, used.clip(0, 99), used.clip(0, 100))
+    )
+
+
+def by_the_hour(panel: Panel) -> Panel:
+    if panel.step >= HOUR:
+        return panel
+    panel = panel.between(ceil(panel.start, HOUR), floor(panel.end, HOUR))
+    steps = blocks(panel.values, HOUR // panel.step)
+    reach = np.stack([np.fmin.reduce(steps), np.fmax.reduce(steps)], axis=2) - mean(steps)[:, :, None]
+    return replace(panel, step=HOUR, values=mean(steps), reach=np.nan_to_num(reach))
+
+
+def nightly_trends(
+    panel: Panel, split: pd.Timestamp, concerns: Concerns | None = None, expectation: Expectation | None = None
+) -> Iterator[tuple[pd.Timestamp, list[Finding]]]:
+    """Each midnight after the split, with what the search finds then."""
+    expectation = expectation or fit_expectation(panel.between(split - 28 * max(DAY, 4 * panel.step), split))[0]
+    hours, concerns, night = by_the_hour(panel), concerns or Concerns(), max(DAY, panel.step)
+    for end in pd.date_range(split + night, hours.end, freq=night):
+        found = find_trends(Weeks(hours.between(end - lookback(panel.step), end), expectation, concerns))
+        known = {(family(each.kind), key): (each.kind, each.since) for each in found for key in each.series}
+        concerns = replace(concerns, known=known)
+        yield end, found
