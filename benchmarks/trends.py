@@ -11,7 +11,6 @@ from __future__ import annotations
 import argparse
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -175,11 +174,8 @@ class Tally:
 def _e_divisive(values: np.ndarray, p_value: float) -> list[int]:
     from otava.analysis import compute_change_points
 
-    # It fails on a few series when its windows find points side by side; other windows then do.
-    for window in (50, 45, len(values)):
-        with suppress(ValueError):
-            return [point.index for point in compute_change_points(values, window, p_value)[0]]
-    return []
+    # As a list: it does not cut an array into windows.
+    return [point.index for point in compute_change_points(values.tolist(), max_pvalue=p_value)[0]]
 
 
 def main() -> None:

@@ -1,10 +1,10 @@
--- Two groups that cannot log in; make a login a member of one. Safe to run again.
+-- Groups that cannot log in; make a login a member of one. Safe to run again.
 -- Where cloudrel's own role may not create roles, create them by hand and run `cloudrel db upgrade`.
 do $$
 declare
     wanted text;
 begin
-    foreach wanted in array array['cloudrel_reader', 'cloudrel_reviewer'] loop
+    foreach wanted in array array['cloudrel_reader', 'cloudrel_reviewer', 'cloudrel_deployer'] loop
         if to_regrole(wanted) is null then
             begin
                 execute format('create role %I nologin', wanted);
@@ -14,6 +14,10 @@ begin
             end;
         end if;
         execute format('grant usage on schema cloudrel to %I', wanted);
+        if wanted = 'cloudrel_deployer' then
+            grant insert (service, component, ts, kind, description, url) on cloudrel.change_events to cloudrel_deployer;
+            continue;
+        end if;
         execute format('grant select on all tables in schema cloudrel to %I', wanted);
         if wanted = 'cloudrel_reviewer' then
             -- Who and when are left out, so that they cannot be forged.

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cloudrel.causes.baseline import LEVEL_FLOOR, bounded, recent_level
+from cloudrel.causes.calls import Subject, subjects
 from cloudrel.errors import InputError
 from cloudrel.expectation import Expected, expect_from_past
 from cloudrel.series import Panel, SeriesKey
-from cloudrel.series.arrays import median, root_mean_square
+from cloudrel.series.arrays import mean, median, root_mean_square
+from cloudrel.series.meaning import is_traffic, worse_way
 
 MOVED = 3.0  # A series moved if the absolute size of its change is at least this. Noise has a size of about 1.
 
 NOTICEABLE = 2.5  # the prominence from which a change is more than noise
+
+_PLAIN = 5.0  # the prominence that noise does not reach, even among hundreds of series
 
 _FEWEST_KNOWN = 3  # values that make a baseline
 _LEAD_STEPS = 3
@@ -46,6 +51,7 @@ class Changes:
     size: np.ndarray  # not negative
     prominence: np.ndarray  # the change at its height in barely floored spreads: whether it is real, however small
     onset: np.ndarray
+    duty: np.ndarray  # the share of the window's steps at which it was out
     sudden: np.ndarray  # whether `before` is the level just before the window, not the usual one for the time
     vanished: np.ndarray
     appeared: np.ndarray
@@ -53,6 +59,27 @@ class Changes:
     @property
     def with_data(self) -> np.ndarray:
         return ~np.isnan(self.before) | ~np.isnan(self.during)
+
+    @cached_property
+    def moved(self) -> np.ndarray:
+        return (self.prominence >= _PLAIN) | ((self.prominence >= NOTICEABLE) & (self.size >= MOVED))
+
+    def with_moved(self, series: np.ndarray) -> Changes:
+        """What raised an incident has moved, even if only its jitter shows that."""
+        return replace(self, prominence=np.where(series, np.maximum(self.prominence, _PLAIN), self.prominence))
+
+    @cached_property
+    def subjects(self) -> list[Subject]:
+        return subjects(self.panel)
+
+    @cached_property
+    def for_the_better(self) -> np.ndarray:
+        ways = np.array([0 if is_traffic(each.measure) else worse_way(each.measure) for each in self.subjects])
+        return (ways * self.direction < 0) & ~self.vanished
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        return np.nan_to_num(np.abs(self.during - self.before))
 
 
 def measure_changes(panel: Panel, start: int, stop: int, expected: Expected | None = None) -> dict[SeriesKey, Change]:
@@ -115,7 +142,11 @@ def compare(panel: Panel, start: int, stop: int, expected: Expected | None = Non
     prominence = np.where(vanished | appeared, size, prominence)
     onset = np.select([vanished, appeared], [silent_from, start + present.argmax(axis=0)], onset)
     direction = np.where(vanished, -1, direction)
-    return Changes(panel, start, excess, before, during, direction, size, prominence, onset, sudden, vanished, appeared)
+    is_out = np.where(present, outward >= np.abs(during - before) / 4, np.nan)
+    duty = np.where(vanished | appeared, 1, np.nan_to_num(mean(is_out)))
+    return Changes(
+        panel, start, excess, before, during, direction, size, prominence, onset, duty, sudden, vanished, appeared
+    )
 
 
 def _known_rows(reported: np.ndarray, start: int) -> int:

@@ -21,19 +21,24 @@ _BESIDE_SAME_METRIC, _WITHOUT_SAME_METRIC = 0.3, 0.8
 _NEGLIGIBLE = 1e-3
 
 
+def calls(changes: Changes) -> set[tuple[str, str]]:
+    """The call graph, with the calls that have metrics of their own."""
+    measured = {(each.caller, each.component) for each in changes.subjects if each.caller is not None}
+    return {(caller, callee) for caller, callee in {*changes.panel.edges, *measured} if caller != callee}
+
+
 class Dependencies:
     def __init__(self, changes: Changes) -> None:
         self.changes = changes
-        self.series: dict[str, dict[str, int]] = defaultdict(dict)  # by component and metric
+        self.series: dict[str, list[int]] = defaultdict(list)  # by the component that they tell of
+        self._subjects, self._heights = changes.subjects, changes.heights
         for index in sorted(np.flatnonzero(changes.with_data).tolist(), key=changes.panel.keys.__getitem__):
-            component, metric = changes.panel.keys[index]
-            self.series[component][metric] = index
+            self.series[self._subjects[index].component].append(index)
         self._callees: dict[str, list[str]] = defaultdict(list)
         self._callers: dict[str, list[str]] = defaultdict(list)
-        for caller, callee in sorted(set(changes.panel.edges)):
+        for caller, callee in sorted(calls(changes)):
             self._callees[caller].append(callee)
             self._callers[callee].append(caller)
-        self._heights = np.nan_to_num(np.abs(changes.during - changes.before))
         # Every course points up. For a series that came or went, it is whether the series is there.
         missing = np.isnan(changes.panel.values[-len(changes.excess) :])
         courses = np.where(changes.vanished | changes.appeared, ~missing * 1.0 - changes.vanished, changes.excess)
@@ -54,19 +59,26 @@ class Dependencies:
 
     def _suspects(self, symptom: int) -> list[dict[int, float]]:
         """By component, the series that could explain the symptom, and how much of it their size allows."""
-        component, metric = self.changes.panel.keys[symptom]
-        if is_traffic(metric) and not self.changes.vanished[symptom]:
-            callers = (self.series[caller].get(metric) for caller in self._neighbours(component, self._callers))
-            return [{other: self._load_reach(symptom, other)} for other in callers if other is not None]
+        component, measure, _ = self._subjects[symptom]
+        if is_traffic(measure) and not self.changes.vanished[symptom]:
+            callers = (self._measured(caller, measure) for caller in self._neighbours(component, self._callers))
+            return [{other: self._load_reach(symptom, other) for other in each} for each in callers]
         own_load = {
             other: self._load_reach(symptom, other)
-            for name, other in self.series[component].items()
-            if is_traffic(name) and self.changes.direction[other] > 0
+            for other in self.series[component]
+            if is_traffic(self._subjects[other].measure) and self.changes.direction[other] > 0
         }
         return [own_load] + [
-            {other: self._reach(symptom, other) for name, other in self.series[callee].items() if not is_traffic(name)}
+            {
+                other: self._reach(symptom, other)
+                for other in self.series[callee]
+                if not is_traffic(self._subjects[other].measure)
+            }
             for callee in self._neighbours(component, self._callees)
         ]
+
+    def _measured(self, component: str, measure: str) -> list[int]:
+        return [series for series in self.series[component] if self._subjects[series].measure == measure]
 
     def _neighbours(self, component: str, links: dict[str, list[str]]) -> list[str]:
         """The next components that have data, looking through those that have none."""
@@ -83,16 +95,16 @@ class Dependencies:
     def _reach(self, symptom: int, other: int) -> float:
         """How much of a caller's change a callee's change is large enough to explain."""
         changes = self.changes
-        (caller, metric), (callee, other_metric) = changes.panel.keys[symptom], changes.panel.keys[other]
-        calls = self._calls(caller, callee)
+        (caller, metric, _), (callee, other_metric, _) = self._subjects[symptom], self._subjects[other]
+        share = self._calls(caller, callee)
         if changes.vanished[other]:
-            return min(_SLACK * calls, 1)
+            return min(_SLACK * share, 1)
         if metric != other_metric or changes.vanished[symptom] or not self._heights[symptom] or changes.appeared[other]:
-            weight = _BESIDE_SAME_METRIC if metric in self.series[callee] else _WITHOUT_SAME_METRIC
-            return weight * min(calls, 1) * min(changes.size[other] / max(changes.size[symptom], MOVED), 1)
+            weight = _BESIDE_SAME_METRIC if self._measured(callee, metric) else _WITHOUT_SAME_METRIC
+            return weight * min(share, 1) * min(changes.size[other] / max(changes.size[symptom], MOVED), 1)
         if changes.direction[other] != changes.direction[symptom]:
             return 0.0
-        return min(_SLACK * calls * self._heights[other] / self._heights[symptom], 1)
+        return min(_SLACK * share * self._heights[other] / self._heights[symptom], 1)
 
     def _load_reach(self, symptom: int, other: int) -> float:
         """The same for traffic, which explains a change in proportion to its own."""
@@ -104,8 +116,9 @@ class Dependencies:
 
     def _calls(self, caller: str, callee: str) -> float:
         """At most how many calls the callee gets for each of the caller's. One, unless both report their traffic."""
-        for name, own in self.series[caller].items():
-            if is_traffic(name) and (other := self.series[callee].get(name)) is not None:
+        for own in self.series[caller]:
+            measure = self._subjects[own].measure
+            for other in self._measured(callee, measure) if is_traffic(measure) else ():
                 sent, received = (np.fmax(self.changes.before[at], self.changes.during[at]) for at in (own, other))
                 if sent > 0:
                     return max(received / sent, 0)

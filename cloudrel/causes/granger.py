@@ -1,10 +1,37 @@
-"""Granger's F test of many candidates against one target, in one batch."""
+"""Granger's F test of many candidates against one target, in one batch, and statsmodels' p-values for the best."""
 
 from __future__ import annotations
+
+import warnings
+from contextlib import suppress
 
 import numpy as np
 
 _NEGLIGIBLE = 1e-12  # as a share of a sum of squares
+
+
+_MOST_LAGS, _STEPS_PER_LAG = 6, 8
+_LEADING = 4  # by similarity, and as many by their F statistic
+
+
+def leading_p_values(target: np.ndarray, candidates: np.ndarray, similarity: np.ndarray) -> np.ndarray:
+    """That a leading candidate's past does not help to predict `target`. NaN for the others, and with too few steps."""
+    found, most = np.full(candidates.shape[1], np.nan), min(len(target) // _STEPS_PER_LAG, _MOST_LAGS)
+    if not most or not np.ptp(target):
+        return found
+    from statsmodels.tools.sm_exceptions import InfeasibleTestError
+    from statsmodels.tsa.api import VAR
+    from statsmodels.tsa.stattools import grangercausalitytests
+
+    orders = (np.argsort(-each, kind="stable")[:_LEADING] for each in (similarity, granger_f(target, candidates, most)))
+    for column in np.union1d(*orders):
+        pair = standardise(np.column_stack([target, candidates[:, column]]))
+        # A flat series, or one that is a copy of the other, cannot be tested.
+        with warnings.catch_warnings(), suppress(InfeasibleTestError, ValueError, np.linalg.LinAlgError):
+            warnings.simplefilter("ignore")
+            lags = max(VAR(pair).select_order(most).bic, 1) if most > 1 else 1
+            found[column] = grangercausalitytests(pair, [lags])[lags][0]["ssr_ftest"][1]
+    return found
 
 
 def degrees_of_freedom(steps: int, lags: int) -> int:

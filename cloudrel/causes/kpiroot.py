@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cloudrel.causes.changes import MOVED, NOTICEABLE, Changes
-from cloudrel.causes.granger import degrees_of_freedom, granger_f, standardise
+from cloudrel.causes.granger import leading_p_values, standardise
 from cloudrel.series.arrays import blocks, mean
 from cloudrel.series.scaling import carry_forward
 
@@ -17,11 +17,11 @@ _SIMILARITY_WEIGHT = 0.9  # the paper's lambda
 _ALPHABET = 9
 _SURGE_RATIO = 2.0  # the paper's gamma
 _SURGE_FRAMES = 2  # the paper's l
-_LAGS = 2  # the paper's q
+_MOST_TESTED_STEPS = 240
+_SIGNIFICANT, _SURE = 0.05, 1e-4  # the p-values from which causality counts, and counts in full
 _TREND = 0.5  # the standard deviations by which the halves of a frame must differ for it to rise or fall
 _WINDOWS, _FEWEST_STEPS = 6, 64  # the stretch that is looked at, which ends with the window
 _WINDOW_FRAMES, _SEGMENT_FRAMES = 4, 16  # frames are made finer until there are this many
-_FEWEST_FREEDOM = 3
 
 _BREAKPOINTS = np.array([NormalDist().inv_cdf(share / _ALPHABET) for share in range(1, _ALPHABET)])
 
@@ -32,11 +32,14 @@ class Correlations:
 
     score: np.ndarray
     similarity: np.ndarray
-    f_statistic: np.ndarray  # all NaN if the segment is too short for the test
+    p_value: np.ndarray  # of Granger's test, for the leading candidates of a segment that is long enough
 
 
-def correlate(changes: Changes, alarm: int) -> Correlations | None:
-    """Score every anomalous series against the alarm. None if the alarm is flat or no other series is anomalous."""
+def correlate(changes: Changes, alarm: int, ranks_alarm: bool = False) -> Correlations | None:
+    """Score every anomalous series against the alarm. None if the alarm is flat or there is no candidate.
+
+    An alarm that nobody named is merely the series that moved most, and may well be the cause, so it is ranked too.
+    """
     values = changes.panel.values
     measured = ~np.isnan(changes.during) & ~np.isnan(changes.before)
     if not measured[alarm] or changes.prominence[alarm] == 0:
@@ -55,8 +58,10 @@ def correlate(changes: Changes, alarm: int) -> Correlations | None:
     surged = (surge_ratios(frames)[earliest:] > _SURGE_RATIO).any(axis=0)
     anomalous = surged | (changes.size[columns] >= MOVED) | (columns == alarm)
     candidates = columns[anomalous][1:]
+    result = Correlations(*np.full((3, values.shape[1]), np.nan))
     if not len(candidates):
-        return None
+        result.score[alarm] = result.similarity[alarm] = 1
+        return result if ranks_alarm else None
 
     begin, end = anomalous_segment(frames[:, 0], earliest)
     # The frames either side hold the rise and the recovery, and with them the order of events.
@@ -68,15 +73,26 @@ def correlate(changes: Changes, alarm: int) -> Correlations | None:
     levels = carry_forward(aggregate(turned, width))
     segment, slopes = standardise(levels), trends(turned, width) / _deviation(levels)
 
-    result = Correlations(*np.full((3, values.shape[1]), np.nan))
-    result.score[candidates] = result.similarity[candidates] = jaccard(symbols(segment, slopes))
-    freedom = degrees_of_freedom(len(segment), _LAGS)
-    if freedom >= _FEWEST_FREEDOM:
-        result.f_statistic[candidates] = granger_f(segment[:, 0], segment[:, 1:], _LAGS)
-        # The share of the alarm's unexplained variance that the candidate explains: F, brought into [0, 1].
-        causality = _LAGS * result.f_statistic / (_LAGS * result.f_statistic + freedom)
-        result.score[:] = _SIMILARITY_WEIGHT * result.similarity + (1 - _SIMILARITY_WEIGHT) * causality
+    result.similarity[candidates] = jaccard(symbols(segment, slopes))
+
+    # Frames hide who moved first, and two series that both step up predict each other's level whoever did.
+    moves = np.diff(carry_forward(aggregate(turned, -(-len(turned) // _MOST_TESTED_STEPS))), axis=0)
+    result.p_value[candidates] = leading_p_values(moves[:, 0], moves[:, 1:], result.similarity[candidates])
+    if ranks_alarm:  # It is as like the best candidate as that is like it, so the order of events decides.
+        best = int(_scores(result)[candidates].argmax())
+        result.similarity[alarm] = result.similarity[candidates[best]]
+        result.p_value[alarm] = leading_p_values(moves[:, 1 + best], moves[:, :1], np.ones(1))[0]
+    result.score[:] = _scores(result)
+    result.score[alarm] += 1e-6  # A tie goes to it.
     return result
+
+
+def _scores(found: Correlations) -> np.ndarray:
+    """Equation 6.8, with causality from 0, where the test is not significant, to 1."""
+    causality = np.log(_SIGNIFICANT / np.nan_to_num(found.p_value, nan=1).clip(_SURE, _SIGNIFICANT)) / np.log(
+        _SIGNIFICANT / _SURE
+    )
+    return _SIMILARITY_WEIGHT * found.similarity + (1 - _SIMILARITY_WEIGHT) * causality
 
 
 def aggregate(series: np.ndarray, width: int) -> np.ndarray:

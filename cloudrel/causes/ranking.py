@@ -7,8 +7,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from cloudrel.causes.changes import NOTICEABLE, Changes, compare
+from cloudrel.causes.events import Event, latest_before, reach
+from cloudrel.causes.harm import harm
 from cloudrel.causes.kpiroot import correlate
 from cloudrel.causes.propagation import propagate
 from cloudrel.causes.sentences import Narrator
@@ -22,6 +25,8 @@ from cloudrel.wording import suggestion
 _PROPAGATION = 1.5
 _KPIROOT = 0.3
 _LEARNED = 0.05
+_CHANGED = 1.5  # multiplies the score of a series that got worse just after a change to its component
+_CLEAR = 0.7  # The first cause is clear if the next one that is not its like scores less than this share.
 _BYSTANDER = 0.9  # the most that a series which may not come first scores, as a share of the first's score
 
 _DIGITS = 9  # Scores that differ only by rounding error are ties.
@@ -36,31 +41,42 @@ def rank_causes(
     top: int | None = None,
     expected: Expected | None = None,
     raised: Collection[SeriesKey] = (),
+    events: Sequence[Event] = (),
+    counters: Collection[str] = (),
 ) -> dict[str, list[Cause]]:
     """Each method's ranking for the rows [start, stop), best first. Earlier rows are context.
 
     `learned` holds trained detectors' own rankings. A method without evidence is left out, but never "fused".
     Given the series that `raised` an incident, the first of "fused" is one of them, or one that explains them.
+    `counters` are the metrics whose values are rates.
     """
     changes = compare(panel, start, stop, expected)
     named = None if alarm is None else _position(panel, alarm)
     if not changes.with_data.any():
         return {"fused": []}
     own = changes.with_data & np.array([key in raised for key in panel.keys])
-    # What raised an incident has moved, even if only its jitter shows that.
-    changes = replace(changes, prominence=np.where(own, np.maximum(changes.prominence, NOTICEABLE), changes.prominence))
+    changes = changes.with_moved(own)
     own = own if own.any() else changes.with_data
     if named is not None and raised and not (own[named] or changes.prominence[named] >= NOTICEABLE):
         named = alarm = None  # It took no part in this incident, and would lead the search astray.
     largest = _best_first(changes, changes.size, own)
     symptom = largest[0] if named is None else named
-    correlations = correlate(changes, symptom)
-    blame = propagate(changes, named, own)
-    narrator = Narrator(changes, named, largest[:2], blame.routes if blame else {})
+    correlations = correlate(changes, symptom, ranks_alarm=named is None)
+    blame = propagate(changes, named, np.where(own, np.maximum(harm(changes), 10.0**-_DIGITS), 0))
+    behind = _events_behind(changes, events)
+    narrator = Narrator(changes, named, largest[:2], blame.routes if blame else {}, behind, counters)
 
     def rows(scores: np.ndarray, ranked: np.ndarray, explain: Callable[[int], str]) -> list[Cause]:
-        order = _best_first(changes, scores, ranked)[:top]
-        return [Cause(*panel.keys[series], float(scores[series].round(_DIGITS)), explain(series)) for series in order]
+        return [
+            Cause(
+                *panel.keys[series],
+                float(scores[series].round(_DIGITS)),
+                explain(series),
+                bool(changes.moved[series]),
+                behind[series].change_event_id if series in behind else None,
+            )
+            for series in _best_first(changes, scores, ranked)[:top]
+        ]
 
     rankings = {}
     deviation = np.log1p(changes.size) / max(np.log1p(changes.size.max()), 1)
@@ -76,26 +92,66 @@ def rank_causes(
     if changes.size.any():
         rankings["deviation"] = rows(changes.size, changes.with_data, narrator.distance)
     if blame:
-        rankings["propagation"] = rows(blame.score, blame.score > 0, narrator.story)
+        if blame.has_graph:
+            rankings["propagation"] = rows(blame.score, blame.score > 0, narrator.story)
         # Blame that never left the alarm's component is merely unexplained. It counts as far as that component moved.
         at_alarm = [alarm is not None and key.component == alarm.component for key in panel.keys]
         fused += _PROPAGATION * blame.score / blame.score.max() * np.where(at_alarm, deviation, 1)
     for method, causes in (learned or {}).items():
         if causes:
-            rankings[method] = list(causes[:top])
+            rankings[method] = [replace(cause, moved=_has_moved(changes, cause)) for cause in causes[:top]]
             fused += _LEARNED * deviation * _votes(panel, causes)
+    fused[[series for series, event in behind.items() if event.component]] *= _CHANGED
     # A change in some other series may be larger, as when it is another incident's.
     may_lead = own | ((blame.score > 0) & (changes.prominence >= NOTICEABLE) if blame else False)
     if (others := fused[~may_lead].max(initial=0)) >= (best := fused[may_lead].max()) and others:
         fused = np.where(may_lead, np.maximum(fused, 10.0**-_DIGITS), fused * _BYSTANDER * best / others)
-    return rankings | {"fused": rows(fused, changes.with_data, narrator.story)}
+    found = rows(fused, changes.with_data, narrator.story)
+    first = changes.subjects[panel.keys.index(SeriesKey(found[0].component, found[0].metric))] if found else None
+    if first and first.component != found[0].component:  # The metric of a call is filed under the caller.
+        found = [replace(found[0], component=first.component, metric=""), *found][:top]
+    return rankings | {"fused": found}
+
+
+def rival(causes: Sequence[Cause]) -> Cause | None:
+    """The cause that makes the first one a toss-up, if any: another component's, or a series of the only one."""
+    if not causes:
+        return None
+    first, *rest = causes
+    own = {first.component, *(cause.component for cause in rest[:1] if not first.metric)}
+    others = (
+        [cause for cause in rest if cause.component not in own]
+        if any(cause.component not in own for cause in rest) or first.component
+        else rest
+    )
+    return next((cause for cause in others if cause.moved and cause.score >= _CLEAR * first.score), None)
+
+
+def _events_behind(changes: Changes, events: Sequence[Event]) -> dict[int, Event]:
+    """For each series that got worse, the change to its component, or else to its service, that came just before."""
+    panel, found = changes.panel, {}
+    for series in np.flatnonzero(changes.moved & ~changes.for_the_better).tolist() if events else ():
+        own = (event for event in events if event.component in ("", changes.subjects[series].component))
+        onset = panel.time_at(changes.onset[series])
+        within = max(onset - panel.time_at(changes.start), pd.Timedelta(0)) + reach(panel.step)
+        if event := latest_before(own, onset, panel.step, within):
+            found[series] = event
+    return found
+
+
+def _has_moved(changes: Changes, cause: Cause) -> bool:
+    keys = changes.panel.keys
+    return any(
+        keys[at].component == cause.component and cause.metric in ("", keys[at].metric)
+        for at in np.flatnonzero(changes.moved)
+    )
 
 
 def by_component(causes: Sequence[Cause]) -> list[Cause]:
     """A ranking of series as a ranking of components. Each takes the place, score and sentence of its best series."""
     best: dict[str, Cause] = {}
     for cause in causes:
-        best.setdefault(cause.component, Cause(cause.component, "", cause.score, cause.explanation))
+        best.setdefault(cause.component, replace(cause, metric=""))
     return list(best.values())
 
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cloudrel.causes.changes import NOTICEABLE, Changes
+from cloudrel.causes.changes import Changes
+from cloudrel.causes.events import Event
 from cloudrel.causes.kpiroot import Correlations
 from cloudrel.causes.propagation import Route
+from cloudrel.series.units import told_apart
 from cloudrel.wording import duration, number
 
 
@@ -19,33 +22,42 @@ class Narrator:
     alarm: int | None
     largest: Sequence[int]  # the series that moved most; without an alarm, the others are timed against them
     routes: Mapping[int, Route]
+    events: Mapping[int, Event]
+    counters: Collection[str]
 
     def story(self, series: int) -> str:
-        """What the series did, when, and along which calls that travelled."""
-        route = self.routes.get(series)
-        if route is None or len(route.components) < 2:
-            return self._event(series)
-        # Arrows point from caller to callee, whichever way the trouble went.
-        calls = route.components[::-1] if route.upstream else route.components
-        return f"{self._event(series, route.symptom)}; reached {route.components[0]} along {' → '.join(calls)}"
+        """What the series did, when, after which change, and which way that travelled."""
+        route, panel = self.routes.get(series), self.changes.panel
+        travelled = route is not None and len(route.components) > 1
+        text = self._event(series, route.symptom if route and travelled else None)
+        if event := self.events.get(series):
+            text += f"; {event.preceding(panel.time_at(self.changes.onset[series]), panel.step)}"
+        return f"{text}; spread {' → '.join(route.components[::-1])}" if route and travelled else text
 
     def distance(self, series: int) -> str:
         changes = self.changes
-        if changes.vanished[series] or changes.appeared[series] or changes.prominence[series] < NOTICEABLE:
+        if changes.vanished[series] or changes.appeared[series] or not changes.moved[series]:
             return self._event(series)
         return f"{self._event(series)}; {number(round(changes.size[series], 1))} spreads from normal over the window"
 
     def resemblance(self, correlations: Correlations, symptom: int, series: int) -> str:
-        name, statistic = self.changes.panel.keys[symptom], correlations.f_statistic[series]
-        text = (
-            f"{self._event(series, symptom)}; its course is {correlations.similarity[series]:.0%} like that of {name}"
-        )
-        return text if np.isnan(statistic) else f"{text} (Granger F {number(round(statistic, 1))})"
+        if series == symptom:
+            return f"{self._event(series)}; it moved most, and the others are compared with it"
+        chance = correlations.p_value[series]
+        text = f"{self._event(series, symptom)}; its course is {correlations.similarity[series]:.0%} like that of "
+        return text + self._name(symptom) + ("" if np.isnan(chance) else f" (Granger {_p_value(chance)})")
+
+    def _name(self, series: int) -> str:
+        key = self.changes.panel.keys[series]
+        return str(key) if self._has_components else key.metric
+
+    @cached_property
+    def _has_components(self) -> bool:
+        return len(self.changes.panel.components) > 1
 
     def _event(self, series: int, against: int | None = None) -> str:
-        changes = self.changes
-        name = changes.panel.keys[series]
-        before, during = _told_apart(changes.before[series], changes.during[series])
+        changes, name, metric = self.changes, self._name(series), self.changes.panel.keys[series].metric
+        before, during = told_apart(changes.before[series], changes.during[series], metric, metric in self.counters)
         rose = changes.direction[series] > 0
         if changes.vanished[series]:
             text = f"{name} stopped reporting"
@@ -57,7 +69,7 @@ class Narrator:
             return f"{name} was {during}, with no earlier value to compare"
         elif before == during:
             return f"{name} stayed at {during}"
-        elif changes.prominence[series] < NOTICEABLE:
+        elif not changes.moved[series]:
             return f"{name} reached {during}, within its ordinary variation around {before}"
         elif changes.sudden[series]:
             text = f"{name} {'rose' if rose else 'fell'} from {before} to {during}"
@@ -69,16 +81,14 @@ class Narrator:
         changes = self.changes
         if against is None:
             against = next((at for at in self.largest if at != series), series) if self.alarm is None else self.alarm
-        if against == series or changes.prominence[against] < NOTICEABLE:
+        if against == series or not changes.moved[against]:
             return ""
-        other = "the alarm" if against == self.alarm else changes.panel.keys[against]
+        other = "the alarm" if against == self.alarm else self._name(against)
         lead = int(changes.onset[against] - changes.onset[series])
         if not lead:
             return f", at the same time as {other}"
         return f", {duration(lead * changes.panel.step)} {'before' if lead > 0 else 'after'} {other}"
 
 
-def _told_apart(before: float, during: float) -> tuple[str, str]:
-    """Both numbers, with more digits where three would make 99.99 and 99.96 read the same."""
-    texts = number(before), number(during)
-    return (f"{before:,.6g}", f"{during:,.6g}") if texts[0] == texts[1] and before != during else texts
+def _p_value(chance: float) -> str:
+    return "p < 0.001" if chance < 0.001 else f"p = {chance:.2g}"

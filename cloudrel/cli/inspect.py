@@ -27,6 +27,8 @@ from cloudrel.cli.output import note, print_rows
 from cloudrel.cli.summary import exit_if_failed, follow
 from cloudrel.errors import InputError
 
+_CAUSE_COLUMNS = ["method", "rank", "component", "metric", "score", "explanation", "moved", "change_event_id"]
+
 
 def diagnose(
     service: Service,
@@ -55,11 +57,23 @@ def diagnose(
     for text in job.outcome.notes:
         note(text)
     rows = [
-        (method, rank, cause.component, cause.metric, float(cause.score), cause.explanation)
+        (
+            method,
+            rank,
+            cause.component,
+            cause.metric,
+            float(cause.score),
+            cause.explanation,
+            cause.moved,
+            cause.change_event_id,
+        )
         for method, causes in sorted(rankings.items(), key=lambda item: item[0] != "fused")
         for rank, cause in enumerate((by_component(causes) if components else causes)[:top], 1)
     ]
-    print_rows(["method", "rank", "component", "metric", "score", "explanation"], rows, form)
+    if form == Format.table:  # for a person, who has no use for what did not move
+        print_rows(_CAUSE_COLUMNS[:-2], [row[:-2] for row in rows if row[-2] or row[1] == 1], form)
+    else:
+        print_rows(_CAUSE_COLUMNS, rows, form)
 
 
 def evaluate(

@@ -71,6 +71,8 @@ class Cause:
     metric: str
     score: float
     explanation: str
+    moved: bool = True
+    change_event_id: str | None = None
 
 
 class Detector(ABC):

@@ -1,9 +1,10 @@
-"""The two small files: who calls whom, and known events."""
+"""The small files: who calls whom, known events, and changes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,23 @@ _LABELS = {
     "end": ("end", "endedat", "endtime", "to"),
     "causes": ("causes", "cause"),
 }
+_CHANGES = {
+    "service": ("service",),
+    "component": ("component", "workload", "host"),
+    "ts": ("ts", "time", "timestamp", "at", "date"),
+    "kind": ("kind", "type"),
+    "description": ("description", "text", "message", "title"),
+    "url": ("url", "link"),
+}
+
+
+class ChangeEvent(NamedTuple):
+    service: str
+    component: str
+    ts: pd.Timestamp
+    kind: str
+    description: str
+    url: str
 
 
 @dataclass(frozen=True)
@@ -60,16 +78,42 @@ def read_labels(path: Path, options: ReadOptions | None = None) -> list[Label]:
         times = TimeReader(table, options, [[found["start"]], [found["end"]]])
         labels: list[Label] = []
         for chunk in table.chunks():
-            (starts, later_starts), (ends, later_ends) = times.read(chunk, 0), times.read(chunk, 1)
-            if (twice := (starts != later_starts) | (ends != later_ends)).any():
-                problem = f"the clocks of {options.timezone} showed this time twice; write it with an offset"
-                raise chunk.error(np.argmax(twice), problem)
+            starts, ends = (_instants(times, chunk, which, options) for which in (0, 1))
             if (ends <= starts).any():
                 raise chunk.error(np.argmax(ends <= starts), "the end must come after the start, as it is exclusive")
             spans = (pd.to_datetime(each, unit="us", utc=True) for each in (starts, ends))
             labels += map(Label, _services(chunk, found, options, required=True), *spans, _causes(chunk, found))
         _check_service(options, [label.service for label in labels])
         return [label for label in labels if options.service in (None, label.service)]
+
+
+def read_change_events(path: Path, options: ReadOptions | None = None) -> list[ChangeEvent]:
+    """Only the service and the time are needed. `options.service` acts as it does for `read_topology`."""
+    options = options or ReadOptions()
+    with open_table(path, options, partial(_header_score, _CHANGES)) as table:
+        found = _find(
+            table.header, _CHANGES, ["component", "kind", "description", "url", *["service"] * bool(options.service)]
+        )
+        times, events = TimeReader(table, options, [[found["ts"]]]), list[ChangeEvent]()
+        for chunk in table.chunks():
+            micros = _instants(times, chunk, 0, options)
+            texts = {role: [""] * len(chunk) for role in ("component", "kind", "description", "url")}
+            for role in texts.keys() & found.keys():
+                cells, codes = distinct(chunk.columns[found[role]])
+                texts[role] = [cells[code].replace("\0", "").strip() for code in codes]
+            component, *rest = texts.values()
+            services = _services(chunk, found, options, required=True)
+            events += map(ChangeEvent, services, component, pd.to_datetime(micros, unit="us", utc=True), *rest)
+        _check_service(options, [event.service for event in events])
+        return [event for event in events if options.service in (None, event.service)]
+
+
+def _instants(times: TimeReader, chunk: Chunk, which: int, options: ReadOptions) -> np.ndarray:
+    micros, later = times.read(chunk, which)
+    if (twice := micros != later).any():
+        problem = f"the clocks of {options.timezone} showed this time twice; write it with an offset"
+        raise chunk.error(np.argmax(twice), problem)
+    return micros
 
 
 def _header_score(roles: _Roles, cells: Sequence[str], _below: Sequence[str]) -> int:

@@ -6,10 +6,12 @@ import hashlib
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date
 
 import pandas as pd
 
+from cloudrel.causes.events import ROLLOUT, Event
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
 from cloudrel.series import Panel, SeriesKey
@@ -18,12 +20,13 @@ from cloudrel.settings.service import first_match
 from cloudrel.trends import Concerns, Finding, Weeks, family, find_trends, lookback, why_not
 from cloudrel.verdict import EXPECTATION
 from cloudrel.verdict.grouping import find_problems
-from cloudrel.warehouse import trends, windows
+from cloudrel.warehouse import change_events, trends, windows
 from cloudrel.warehouse.database import Row
 from cloudrel.warehouse.feedback import TREND_PREFIX
 from cloudrel.warehouse.runs import Run
 
 STAGE = "trends"
+_START_KNOWN_WITHIN = {"regression": DAY / 6, "creep": DAY / 2}
 _COMES_BACK_STEPS = 7  # or days. A trend that is found again within them is the same one.
 
 
@@ -40,6 +43,7 @@ def _search_day(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp) -> None
     began, run, day = time.monotonic(), Run(STAGE, STAGE, start, end, "ok"), start.date()
     earlier = trends.around(job.session, job.name, day, _COMES_BACK_STEPS * max((end - start) // DAY, 1))
     found: list[Finding] = []
+    weeks: Weeks | str = ""
     try:
         weeks = _read_weeks(job, start, end, [row for row in earlier if row.day < day and not row.is_withdrawn])
         if isinstance(weeks, str):
@@ -54,7 +58,9 @@ def _search_day(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp) -> None
         if run.status == "ok":
             trends.clear_day(job.session, job.name, day, [row.trend_id for row in earlier if row.is_pinned])
         for trend_id, finding in zip(_ids(job.name, day, found, earlier), found, strict=True):
-            trends.store(job.session, trend_id, job.name, day, end, finding, None)
+            event = None if isinstance(weeks, str) else _change_behind(job, finding, weeks.hours.step)
+            told = replace(finding, summary=f"{finding.summary}; began with {event}") if event else finding
+            trends.store(job.session, trend_id, job.name, day, end, told, event.change_event_id if event else None)
         trends.clear_runs(job.session, job.name, start.floor(DAY), end)
         job.record(run._replace(seconds=time.monotonic() - began))
 
@@ -99,6 +105,20 @@ def _concerns(job: ServiceJob, layout: Layout, hours: Panel, pods: Panel, known:
             and (hours.end.date() - last_night).days <= 3 * max(hours.step // DAY, 1)
             and row.day == last_night
         },
+    )
+
+
+def _change_behind(job: ServiceJob, finding: Finding, step: pd.Timedelta) -> Event | None:
+    """A small step's start is known only to a few hours, and a slope's less well still."""
+    if finding.kind not in _START_KNOWN_WITHIN:
+        return None
+    doubt = max(_START_KNOWN_WITHIN[finding.kind], step)
+    own = {"", *(key.component for key in finding.series)}
+    near = change_events.between(job.session, job.name, finding.since - doubt, finding.since + doubt)
+    return min(
+        (event for event in near if event.component in own or own == {""}),
+        key=lambda event: (event.kind == ROLLOUT, not event.component, abs(event.ts - finding.since)),
+        default=None,
     )
 
 

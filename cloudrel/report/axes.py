@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from cloudrel.report.phrases import clock
-from cloudrel.wording import number
+from cloudrel.series.units import quantity
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
 _ROUND_SECONDS = [1, 5, 15, 30, *(_MINUTE * minutes for minutes in (1, 2, 5, 10, 15, 30))]
@@ -36,14 +36,14 @@ def time_ticks(first: float, last: float, most: int = 6) -> list[Tick]:
     return ticks
 
 
-def value_ticks(bottom: float, top: float) -> list[Tick]:
+def value_ticks(bottom: float, top: float, metric: str = "") -> list[Tick]:
     """Two to five, measured from the top."""
     rough = (top - bottom) / 4.5
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(power * factor for factor in (1, 2, 2.5, 5, 10) if power * factor >= rough)
     values = [step * index for index in range(math.ceil(bottom / step), math.floor(top / step) + 1)]
-    labels = [number(value) for value in values]
-    if max(abs(bottom), abs(top)) > 20 * step:  # Three digits would not tell 99.96 from 99.98.
-        labels = [f"{value:,.12g}" for value in values]
+    # Three digits would not tell 99.96 from 99.98.
+    digits = max(math.ceil(math.log10(max(abs(bottom), abs(top)) / step)) + 1, 3)
+    labels = [quantity(value, metric, digits=digits) for value in values]
     positions = (round(100 * (top - value) / (top - bottom), 2) for value in values)
     return [Tick(*tick) for tick in zip(positions, labels, strict=True)]

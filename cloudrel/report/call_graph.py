@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -71,8 +72,10 @@ def draw_call_graph(
 
 
 def _named_path(explanation: str, calls: set[Call], culprit: str) -> list[str]:
-    path = explanation.rpartition(" along ")[2].split(" → ")
-    return path if len(set(path)) == len(path) > 1 and culprit in path and set(pairwise(path)) <= calls else []
+    """A sentence follows the fault, which mostly travels against the calls."""
+    named = re.split(r"; spread | along ", explanation)[-1].split(" → ")
+    fitting = (path for path in (named[::-1], named) if set(pairwise(path)) <= calls)
+    return next(fitting, []) if len(set(named)) == len(named) > 1 and culprit in named else []
 
 
 def _path_from_entry(callers: Mapping[str, list[str]], culprit: str) -> list[str]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
+from cloudrel.causes.events import reach
 from cloudrel.report.call_graph import CallGraph, draw_call_graph
 from cloudrel.report.plots import Plot, draw_plot
 from cloudrel.report.stories import Story
@@ -16,7 +18,7 @@ MOST_PER_STORY = 6
 MOST_WARNINGS = MOST_TRENDS = 12
 _CAUSES = 5
 _PLOTS = 3
-_EARLIER = 4
+_EARLIER, _SIMILAR, _CHANGES = 4, 3, 5
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Evidence:
     graph: CallGraph | None
     methods: list[Row]
     earlier: list[Row]
+    similar: list[Row]
+    changes: list[Row]  # those behind its causes first, in their order
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,16 @@ def _trend_plots(session: Session, trends: Sequence[Row]) -> list[tuple[Row, Plo
     for trend in trends:
         _, seconds, value, expected, low, high = zip(*series[trend.trend_id], strict=True)
         marked = (trend.limit_at, trend.limit_at) if trend.limit_at else (trend.since, trend.last_seen_at)
-        plots.append((trend, draw_plot(seconds, value, low, high, marked, expected, trend.limit_value)))
+        near = views.change_events(
+            session, trend.service, trend.since - timedelta(days=1), trend.since + timedelta(days=1)
+        )
+        changes = [row for row in near if row.change_event_id == trend.change_event_id]
+        plots.append(
+            (
+                trend,
+                draw_plot(seconds, value, low, high, marked, expected, trend.limit_value, marks(changes), trend.metric),
+            )
+        )
     return plots
 
 
@@ -65,12 +78,24 @@ def _evidence(session: Session, incidents: Sequence[Row]) -> dict[str, Evidence]
     causes, series = views.causes(session, ids, _CAUSES), views.series(session, ids, _PLOTS)
     methods, earlier = views.methods(session, ids), views.earlier_incidents(session, ids, _EARLIER)
     calls = {service: views.calls(session, service) for service in {incident.service for incident in incidents}}
-    evidence = {}
+    similar, evidence = views.similar_incidents(session, ids, _SIMILAR), {}
     for key, incident in zip(ids, incidents, strict=True):
         shaded = incident.started_at, incident.ended_at
-        telling = [row for row in series.get(key, []) if row.rank == 1 or not _stayed_in_range(row, incident)]
-        plots = [(row, draw_plot(row.seconds, row.value, row.low, row.high, shaded)) for row in telling]
-        ranked = causes.get(key, [])
+        ranked, step = causes.get(key, []), _step_of(series.get(key, []))
+        blamed = [cause.change_event_id for cause in ranked]
+        changes = views.change_events(session, incident.service, incident.started_at - reach(step), incident.ended_at)
+        changes.sort(
+            key=lambda row: blamed.index(row.change_event_id) if row.change_event_id in blamed else len(blamed)
+        )
+        moved = {(cause.component, cause.metric) for cause in ranked}
+        telling = [row for row in series.get(key, []) if row.rank == 1 or (row.component, row.metric) in moved]
+        plots = [
+            (
+                row,
+                draw_plot(row.seconds, row.value, row.low, row.high, shaded, changes=marks(changes), metric=row.metric),
+            )
+            for row in telling
+        ]
         graph = draw_call_graph(calls[incident.service], ranked[0].component, ranked[0].explanation) if ranked else None
         evidence[key] = Evidence(
             causes=ranked,
@@ -78,18 +103,18 @@ def _evidence(session: Session, incidents: Sequence[Row]) -> dict[str, Evidence]
             graph=graph,
             methods=methods.get(key, []),
             earlier=earlier.get(key, []),
+            similar=similar.get(key, []),
+            changes=changes[:_CHANGES],
         )
     return evidence
 
 
-def _stayed_in_range(series: Row, incident: Row) -> bool:
-    start, end = incident.started_at.timestamp(), incident.ended_at.timestamp()
-    points = zip(series.seconds, series.low, series.value, series.high, strict=True)
-    return all(
-        None not in (low, value, high) and low <= value <= high
-        for second, low, value, high in points
-        if start <= second < end
-    )
+def marks(changes: Sequence[Row]) -> list[tuple[datetime, str]]:
+    return [(row.ts, f"{row.kind}: {row.description or row.component}") for row in changes]
+
+
+def _step_of(series: Sequence[Row]) -> timedelta:
+    return timedelta(seconds=series[0].seconds[1] - series[0].seconds[0] if series and series[0].seconds[1:] else 0)
 
 
 def _forecast_plot(session: Session, warning: Row) -> Plot | None:

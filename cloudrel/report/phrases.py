@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from datetime import datetime, time, timedelta
 
 _DAY = timedelta(days=1)
@@ -34,8 +35,21 @@ def series_name(component: str, metric: str) -> str:
 
 def gist(explanation: str) -> str:
     """Without the path of calls, which the graph shows."""
-    return explanation.partition("; reached ")[0]
+    return re.sub(r"; (spread [^;]* → |reached [^;]* along )[^;]*$", "", explanation)
 
 
 def one_line(text: object) -> str:
     return " ".join(str(text).split())
+
+
+def is_link(url: str | None) -> bool:
+    """Any other scheme, such as javascript:, stays text."""
+    return bool(url and re.fullmatch(r"https?://[^\s]+", url, re.IGNORECASE))
+
+
+def after_name(explanation: str, component: str, metric: str) -> str:
+    """The rest of a sentence, to follow the series' name."""
+    for name in (series_name(component, metric), metric):
+        if name and explanation.startswith(f"{name} "):
+            return explanation[len(name) :]
+    return f": {explanation}"

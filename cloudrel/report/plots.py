@@ -37,6 +37,7 @@ def draw_plot(
     forecast: Values = (),
     limit: float | None = None,
     changes: Sequence[tuple[datetime, str]] = (),
+    metric: str = "",
 ) -> Plot | None:
     """None if there is nothing to draw. A missing value breaks the line."""
     known = [value for values in (observed, forecast, low, high, [limit]) for value in values if _is_known(value)]
@@ -65,7 +66,7 @@ def draw_plot(
         band="".join(f"M{' '.join(points(high, rows) + points(low, rows[::-1]))}z" for rows in _stretches(low, high)),
         marked=(round(left, 2), round(right - left, 2)),
         time_ticks=time_ticks(first, last, most=5),
-        value_ticks=value_ticks(bottom, top),
+        value_ticks=value_ticks(bottom, top, metric),
         limit=None if limit is None else round(100 * (top - limit) / (top - bottom), 2),
         changes=[
             Tick(round(100 * across(at.timestamp()), 2), text)

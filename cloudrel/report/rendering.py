@@ -42,6 +42,8 @@ def _environment(markdown: bool) -> Environment:
     }
     environment.globals |= {
         "span": phrases.span,
+        "after_name": phrases.after_name,
+        "is_link": phrases.is_link,
         "series_name": phrases.series_name,
         "minutes": lambda amount: timedelta(minutes=amount),
         "leading_stories": LEADING_STORIES,

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from cloudrel.warehouse.database import Row
+from cloudrel.wording import duration, names
 
 SEVERITIES = ("low", "medium", "high", "critical")
 LEADING_STORIES = 10  # The rest are folded away.
@@ -27,6 +28,21 @@ class Story:
     @property
     def other_services(self) -> list[str]:
         return list(dict.fromkeys(incident.service for incident in self.incidents))[1:]
+
+    @property
+    def origin_evidence(self) -> str:
+        """Why the first service is taken for the origin. Empty if nothing sets it apart from the others."""
+        first, reasons = self.first, []
+        others = [incident for incident in self.incidents if incident.service != first.service]
+        if callers := sorted(caller for caller, callee in self.calls if callee == first.service):
+            reasons.append(f"{names(callers)} {'call' if callers[1:] else 'calls'} it")
+        # Without calls, a head start means something only if it is longer than the others' scatter.
+        starts = sorted(incident.started_at for incident in others)
+        if starts and starts[0] - first.started_at > (timedelta(0) if callers else starts[-1] - starts[0]):
+            reasons.append(f"it began {duration(starts[0] - first.started_at)} before the next")
+        if others and _follows_a_change(first) and not any(map(_follows_a_change, others)):
+            reasons.append("it alone had just been changed")
+        return names(reasons) if reasons else ""
 
     @property
     def severity(self) -> str:
@@ -51,6 +67,10 @@ class Story:
         return max(incident.ended_at for incident in self.incidents)
 
 
+def _follows_a_change(incident: Row) -> bool:
+    return incident.change_event_id is not None
+
+
 def worst(incidents: Iterable[Row]) -> str:
     return max((incident.severity for incident in incidents), key=SEVERITIES.index)
 
@@ -70,6 +90,7 @@ def group_stories(incidents: Iterable[Row], calls: Sequence[Call]) -> list[Story
         among = [(name, callee) for name in sorted(services) for callee in callees[name] if callee in services]
         callers = {caller for caller, _ in among}
         # Trouble travels from callee to caller, so the search starts at a service that calls none of the others.
-        first = next((incident for incident in group if incident.service not in callers), group[0])
+        ends = [incident for incident in group if incident.service not in callers] or group
+        first = next(filter(_follows_a_change, ends), ends[0])
         stories.append(Story([first, *(incident for incident in group if incident is not first)], among))
     return sorted(stories, key=lambda story: (-story.priority, story.started_at, story.first.service))

@@ -39,6 +39,11 @@ def is_felt(metric: str) -> bool:
     return bool(_FELT.search(words(metric)))
 
 
+def is_failure(metric: str) -> bool:
+    """Requests that fail, or their opposite."""
+    return bool(re.search(r"err|fail|success|availability|timeout|5xx", words(metric)))
+
+
 def is_free(metric: str) -> bool:
     """What is left of a resource."""
     return bool(_FREE.search(words(metric)))

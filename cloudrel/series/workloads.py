@@ -37,6 +37,12 @@ def find_workloads(components: Iterable[str]) -> frozenset[str]:
     )
 
 
+def generation(component: str) -> str | None:
+    """The name that the pods of one rollout of a Deployment share."""
+    match = _POD_SUFFIX.search(component)
+    return component[: match.end("owner")] if match and match["owner"] and not match["owner"][1:].isdigit() else None
+
+
 def fold(pods: Panel, name_of: Namer) -> Panel:
     """One series for each workload and metric: the mean of its pods, and how far they reach from it."""
     members = _members(pods.keys, name_of)
@@ -68,14 +74,20 @@ def joined(parts: Sequence[Panel]) -> Panel:
 def unfold(folded: Panel, pods: Panel, name_of: Namer) -> tuple[Panel, list[SeriesKey]]:
     """The folded panel with each workload split into the pods of a part of its time, and each series' folded key.
 
-    Before and after its life, a pod has its workload's values: being replaced is no change.
+    Before and after its life, a pod has its workload's values: being replaced is no change. One that is gone
+    while its workload is short of pods was killed, and stays missing.
     """
     members = _members(pods.keys, name_of)
     keys = [own for key in folded.keys for own in [pods.keys[at] for at in members.get(key, ())] or [key]]
     origins = [SeriesKey(name_of(key.component), key.metric) for key in keys]
     values, own = rearrange(folded.values, folded.keys, origins, np.nan), pods.select(keys).values
     rows = slice(folded.index_of(pods.start), folded.index_of(pods.start) + len(pods))
-    values[rows] = np.where(np.isnan(own), values[rows], own)
+    stands_in = np.isnan(own)
+    for columns in _members(keys, name_of).values():
+        alive = (~np.isnan(own[:, columns])).sum(axis=1, keepdims=True)
+        has_lived = np.maximum.accumulate(~np.isnan(own[:, columns]))
+        stands_in[:, columns] &= ~has_lived | (alive >= alive[:1])
+    values[rows] = np.where(stands_in, values[rows], own)
     named = defaultdict(set)
     for key, origin in zip(keys, origins, strict=True):
         named[origin.component].add(key.component)

@@ -51,7 +51,9 @@ def _heading_for(weeks: Weeks, column: int, limit: Limit) -> Finding | None:
     if likely is None or likely > horizon * (_KEPT_WITHIN if known else 1):
         return None
     pace = (mean[-1] - mean[0]) / ahead
-    if not known and (surely is None or pace <= 0):
+    # One jump, as from a Sunday to a Monday, may pass for a new pace.
+    is_doubtful = began > -_FEWEST_DAYS and np.diff(values[-3:]).min() < pace / 2
+    if not known and (surely is None or pace <= 0 or is_doubtful):
         return None
     shown = min(int(likely * 1.25) + 2, ahead)
     first = int(days[days > -_PLOTTED_DAYS][0])

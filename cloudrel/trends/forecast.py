@@ -13,6 +13,7 @@ from cloudrel.series.panel import runs
 
 _JUMP, _JUMP_BESIDE_SLOPE = 5.0, 1.5  # in spreads of a day's move, and in typical moves
 _OVERDUE = 1.3  # of the longest wait for a clean-up
+_TAKEN_BACK_DAYS = 3
 _FITTED_DAYS = 35
 _WALKS = (0.03, 0.3, 3.0, 100.0)  # the variance of a random walk's step, beside white noise
 _WEEKLY = (0.0, 3.0)
@@ -36,10 +37,10 @@ def forecast(days: np.ndarray, peaks: np.ndarray, ahead: int) -> Forecast:
     smooth = peaks + np.append(jumps[::-1].cumsum()[::-1], 0)
     recent = days > days[-1] - _FITTED_DAYS
     mean, variance, began = _extrapolate(days[recent], smooth[recent], ahead)
-    future = np.arange(ahead + 1)
+    future, lasting = np.arange(ahead + 1), _lasting(days, jumps)
     for way in (1, -1):
-        events = runs(way * jumps > 0)
-        times, sizes = days[[first + 1 for first, _ in events]], [jumps[first:last].sum() for first, last in events]
+        events = [(day, size) for day, size in lasting if way * size > 0]
+        times, sizes = np.array(events).reshape(-1, 2).T
         # What has come back before will again, unless it is overdue.
         if len(events) > 1 and -times[-1] <= _OVERDUE * np.diff(times).max():
             wait = np.diff(times).mean()
@@ -59,6 +60,18 @@ def _jumps(days: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     extra = moves - usual
     noise = np.quantile(np.abs(extra), 0.6) / 0.84
     return extra * (np.abs(extra) > np.maximum(_JUMP * noise, _JUMP_BESIDE_SLOPE * np.abs(usual)))
+
+
+def _lasting(days: np.ndarray, jumps: np.ndarray) -> list[tuple[int, float]]:
+    """The day and size of each jump, but for those that the next one takes back: a weekly job, or a weekend."""
+    found: list[tuple[int, float]] = []
+    for first, last in sorted([*runs(jumps > 0), *runs(jumps < 0)]):
+        day, size = int(days[first + 1]), float(jumps[first:last].sum())
+        if found and day - found[-1][0] <= _TAKEN_BACK_DAYS and -2 < size / found[-1][1] < -0.5:
+            found.pop()
+        else:
+            found.append((day, size))
+    return found
 
 
 def _extrapolate(days: np.ndarray, values: np.ndarray, ahead: int) -> tuple[np.ndarray, np.ndarray, int]:

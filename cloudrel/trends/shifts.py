@@ -19,7 +19,9 @@ from cloudrel.trends.weeks import Weeks
 _BLOCK, _BLOCKS = pd.Timedelta(hours=6), 112
 _FEWEST_BEFORE = 20
 _FEWEST_AFTER = {REGRESSION: 6, CREEP: 8}
-_ODDS = 3.0  # the logarithm of the odds that a service's best finding needs; a known one needs only even odds
+_ODDS = (
+    0.5  # the logarithm of the odds that a finding needs, beyond one to each series tried; a known one needs even odds
+)
 _BEARS_OUT = 0.5  # of the change, which every other way of measuring it must show too
 _STEEPER = 2.0  # A creep adds this many times the slope that was there, and a step this many days of it.
 _SMALLEST_CREEP = 3.0  # in all, in smallest changes

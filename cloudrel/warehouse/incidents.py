@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -41,6 +41,9 @@ class Incident:
     urgency: float = 1.0
     ending: str | None = None
     held_until: datetime | None = None
+    cause_is_clear: bool | None = None
+    rival_cause: str | None = None
+    change_event_id: str | None = None
     in_maintenance: bool = False
     signature: dict[str, Any] | None = None
     causes: dict[str, list[Cause]] = field(default_factory=dict)
@@ -64,7 +67,7 @@ def store(session: Session, incident_id: str, incident: Incident) -> None:
     )
     rankings = [("series", *ranking) for ranking in incident.causes.items()]
     rows = [
-        (incident_id, level, method, rank, cause.component, cause.metric, float(cause.score), cause.explanation)
+        (incident_id, level, method, rank, *astuple(replace(cause, score=float(cause.score))))
         for level, method, causes in [*rankings, ("component", "fused", incident.components)]
         for rank, cause in enumerate(causes, 1)
     ]

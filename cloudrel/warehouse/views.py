@@ -93,6 +93,15 @@ def earlier_incidents(session: Session, ids: Sequence[str], top: int) -> dict[st
     return _by("incident_id", session.run("views.earlier", ids=list(ids), top=top))
 
 
+def similar_incidents(session: Session, ids: Sequence[str], top: int) -> dict[str, list[Row]]:
+    return _by("incident_id", session.run("views.similar", ids=list(ids), top=top)) if ids else {}
+
+
+def change_events(session: Session, service: str, start: datetime, end: datetime) -> list[Row]:
+    """The latest first."""
+    return session.run("views.change_events", service=service, start=start, end=end)
+
+
 def calls(session: Session, service: str) -> list[tuple[str, str]]:
     """(caller, callee) among a service's components."""
     return [tuple(row) for row in session.run("views.calls", service=service)]

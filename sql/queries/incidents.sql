@@ -23,27 +23,30 @@ select exists (
 -- name: upsert
 insert into cloudrel_data.incidents (
     incident_id, service, kind, started_at, ended_at, severity, summary, peak_score, in_maintenance, signature,
-    cluster_id, series, spells, strength, urgency, ending, held_until
+    cluster_id, series, spells, strength, urgency, ending, held_until, cause_is_clear, rival_cause, change_event_id
 )
 values (
     %(incident_id)s, %(service)s, %(kind)s, %(started_at)s, %(ended_at)s, %(severity)s, %(summary)s, %(peak_score)s,
     %(in_maintenance)s, %(signature)s, %(incident_id)s, %(series)s, %(spells)s::timestamptz[], %(strength)s,
-    %(urgency)s, %(ending)s, %(held_until)s
+    %(urgency)s, %(ending)s, %(held_until)s, %(cause_is_clear)s, %(rival_cause)s, %(change_event_id)s
 )
 on conflict (incident_id) do update
 set (
     started_at, ended_at, severity, summary, peak_score, in_maintenance, signature, series, spells, strength, urgency,
-    ending, held_until, state, replaced_by
+    ending, held_until, cause_is_clear, rival_cause, change_event_id, state, replaced_by
 ) = (
     excluded.started_at, excluded.ended_at, excluded.severity, excluded.summary, excluded.peak_score,
     excluded.in_maintenance, excluded.signature, excluded.series, excluded.spells, excluded.strength, excluded.urgency,
-    excluded.ending, excluded.held_until, 'current', null
+    excluded.ending, excluded.held_until, excluded.cause_is_clear, excluded.rival_cause, excluded.change_event_id,
+    'current', null
 );
 delete from cloudrel_data.causes where incident_id = %(incident_id)s;
 delete from cloudrel_data.excerpts where incident_id = %(incident_id)s;
 
 -- name: insert_causes
-insert into cloudrel_data.causes (incident_id, level, method, rank, component, metric, score, explanation) values %s;
+insert into cloudrel_data.causes
+    (incident_id, level, method, rank, component, metric, score, explanation, moved, change_event_id)
+values %s;
 
 -- name: insert_excerpt
 insert into cloudrel_data.excerpts (incident_id, rank, component, metric, first_ts, step, value, low, high)

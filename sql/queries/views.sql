@@ -58,9 +58,9 @@ group by service, stage, method, status
 order by service, stage, method, status;
 
 -- name: causes
-select incident_id, rank, component, metric, explanation
+select incident_id, rank, component, metric, explanation, change_event_id
 from cloudrel.root_causes
-where incident_id = any(%(ids)s) and method = 'fused' and rank <= %(top)s
+where incident_id = any(%(ids)s) and method = 'fused' and rank <= %(top)s and (moved or rank = 1)
 order by incident_id, rank;
 
 -- name: series
@@ -100,6 +100,52 @@ cross join lateral (
 ) past
 where i.incident_id = any(%(ids)s)
 order by i.incident_id, past.started_at desc;
+
+-- name: similar
+-- Earlier incidents of any service whose first cause is the same metric: the more of their causes agree, and the closer
+-- their lengths, the better. Of those that nobody has judged, only the latest are looked at.
+with past as materialized (
+    select * from cloudrel.incidents
+    where status <> 'superseded' and incident_id in (
+        select incident_id from cloudrel.verdicts
+        union
+        (select incident_id from cloudrel.incidents order by ended_at desc limit 500)
+    )
+), causes as materialized (
+    select incident_id, rank, component, metric from cloudrel.root_causes
+    where method = 'fused' and rank <= 3 and moved
+      and incident_id in (select incident_id from past union select unnest(%(ids)s::text[]))
+), shared as (
+    select own.incident_id, other.incident_id as earlier_id,
+        sum((1 + (own.component = other.component)::int) / (own.rank * other.rank)::float8) as likeness
+    from causes own
+    join causes other using (metric)
+    where own.incident_id = any(%(ids)s)
+    group by 1, 2
+    having min(own.rank + other.rank) = 2
+)
+select * from (
+    select i.incident_id, s.earlier_id, p.service, p.started_at, p.ended_at, p.status, p.note, p.label, p.summary,
+        row_number() over (
+            partition by i.incident_id
+            order by s.likeness + 2 * (p.note is not null or p.label is not null)::int
+                - abs(ln(date_part('epoch', p.ended_at - p.started_at) / date_part('epoch', i.ended_at - i.started_at))) / 2
+                desc,
+                p.started_at desc, s.earlier_id
+        ) as place
+    from (select * from cloudrel.incidents where incident_id = any(%(ids)s)) i
+    join shared s using (incident_id)
+    join past p on p.incident_id = s.earlier_id
+    where p.ended_at <= i.started_at and p.cluster_id <> i.cluster_id and p.story_id <> i.story_id
+) ranked
+where place <= %(top)s
+order by incident_id, place;
+
+-- name: change_events
+select * from cloudrel.change_events
+where service = %(service)s and ts >= %(start)s and ts <= %(end)s
+order by ts desc, change_event_id
+limit 100;
 
 -- name: calls
 select source, target from cloudrel.topology where service = %(service)s order by source, target;

@@ -26,10 +26,13 @@ select i.incident_id, i.service, i.kind, i.started_at, i.ended_at, i.severity,
         when exists (select from cloudrel_data.new_levels n where n.incident_id = i.incident_id) then 'new_level'
         else i.ending
     end as ending,
-    i.strength, i.tuned_threshold
+    i.strength, i.tuned_threshold, i.cause_is_clear, i.rival_cause, own.given_by, i.change_event_id
 from cloudrel_data.incidents i
 left join lateral (
-    select v.verdict, v.note, v.label from cloudrel_data.standing_verdicts v where v.incident_id = i.incident_id limit 1
+    select v.verdict, v.note, v.label, v.given_by
+    from cloudrel_data.standing_verdicts v
+    where v.incident_id = i.incident_id
+    limit 1
 ) own on true
 left join lateral (
     select v.verdict_id, v.label
@@ -83,6 +86,10 @@ comment on column cloudrel.incidents.priority is 'From 0 to 1, higher first; com
 comment on column cloudrel.incidents.ending is 'recovered, new_level, or null while it goes on';
 comment on column cloudrel.incidents.strength is 'Its peak, as a multiple of the threshold';
 comment on column cloudrel.incidents.tuned_threshold is 'The strength that the team''s verdicts asked for at the time, if any; a weaker incident is suppressed';
+comment on column cloudrel.incidents.cause_is_clear is 'Whether the first cause is well ahead of the next; null for a silence';
+comment on column cloudrel.incidents.rival_cause is 'In a toss-up, the series that is about as likely as the first cause';
+comment on column cloudrel.incidents.given_by is 'Who gave the verdict';
+comment on column cloudrel.incidents.change_event_id is 'The change just after which its first cause got worse, if any';
 
 create or replace view cloudrel.anomalies as
 select i.incident_id, i.service, f.method, f.component, f.metric,
@@ -106,7 +113,8 @@ comment on column cloudrel.anomalies.peak_score is 'The method''s highest score'
 comment on column cloudrel.anomalies.pattern_id is 'The ADSketch pattern that matched, if any';
 
 create or replace view cloudrel.root_causes as
-select c.incident_id, i.service, c.method, c.rank, c.component, c.metric, c.score, c.explanation
+select c.incident_id, i.service, c.method, c.rank, c.component, c.metric, c.score, c.explanation, c.moved,
+    c.change_event_id
 from cloudrel_data.causes c
 join cloudrel_data.incidents i using (incident_id)
 where c.level = 'series';
@@ -117,9 +125,11 @@ comment on column cloudrel.root_causes.service is 'The service';
 comment on column cloudrel.root_causes.method is 'The ranking method; fused is the product''s answer';
 comment on column cloudrel.root_causes.rank is '1 is the likeliest cause';
 comment on column cloudrel.root_causes.component is 'The pod, host or VM; empty where the service has none';
-comment on column cloudrel.root_causes.metric is 'The metric';
+comment on column cloudrel.root_causes.metric is 'The metric; empty where the component as a whole is blamed';
 comment on column cloudrel.root_causes.score is 'The method''s own score, comparable within one incident and method';
 comment on column cloudrel.root_causes.explanation is 'The evidence, in a sentence';
+comment on column cloudrel.root_causes.moved is 'Whether the series left its ordinary variation; the report shows only those that did';
+comment on column cloudrel.root_causes.change_event_id is 'The change just after which it got worse, if any';
 
 create or replace view cloudrel.root_cause_components as
 select c.incident_id, i.service, c.method, c.rank, c.component, c.score, c.explanation

@@ -49,7 +49,7 @@ class Comparison:
         expected, origins = expect_from_past(modelled, context, expected), list(modelled.keys)
         if layout.folds:
             pods = job.data.pods(layout, start - _LEAD_STEPS * step, end + ahead * step)
-            ran = pods.between(start, end).values
+            ran = pods.between(pods.start, end).values
             pods = pods.select([key for key, values in zip(pods.keys, ran.T, strict=True) if pd.notna(values).any()])
             panel, origins = unfold(modelled, pods, layout.workload_of)
             expected = expected.rearranged(modelled.keys, origins)

@@ -8,12 +8,13 @@ from datetime import UTC, datetime
 import numpy as np
 import pandas as pd
 
-from cloudrel.causes import MOVED, by_component, measure_changes, rank_causes
+from cloudrel.causes import MOVED, by_component, measure_changes, rank_causes, rival
 from cloudrel.detectors import Cause, Detector
 from cloudrel.detectors.adamas.clustering import signature
 from cloudrel.detectors.registry import RANKING
 from cloudrel.errors import InputError
 from cloudrel.jobs.incidents.comparison import Comparison
+from cloudrel.jobs.incidents.events import events_around
 from cloudrel.jobs.incidents.excerpts import excerpt
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.scoring.judging import LOOKAHEAD_STEPS
@@ -22,12 +23,13 @@ from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.meaning import is_felt
 from cloudrel.series.panel import runs
 from cloudrel.series.resample import ceil, floor
+from cloudrel.series.units import quantity
 from cloudrel.settings.service import matches
 from cloudrel.verdict.grouping import Problem
 from cloudrel.verdict.incidents import NEW_LEVEL, RECOVERED, ending, severity, urgency
 from cloudrel.warehouse.incidents import Incident
 from cloudrel.warehouse.windows import FUSED, Timeline
-from cloudrel.wording import duration, names, number, period, suggestion
+from cloudrel.wording import duration, names, period, suggestion
 
 _STORED_CAUSES = 10
 _PLOTTED_CAUSES = 3
@@ -114,12 +116,15 @@ class Diagnosis:
         incident.severity = severity(problem, len(moved) / max(len(changes), 1), panel.step)
         incident.urgency = urgency(problem, felt, self._job.own.importance)
         if problem.is_frozen:
-            incident.causes = {FUSED: [_stuck(panel, start, stop, key) for key in raised[:_STORED_CAUSES]]}
+            incident.causes = {FUSED: [self._stuck(panel, start, stop, key) for key in raised[:_STORED_CAUSES]]}
         else:
             incident.causes = self.rank(seen, alarm, _STORED_CAUSES, raised)
         fused = incident.causes[FUSED]
-        keys = [SeriesKey(cause.component, cause.metric) for cause in fused]
-        incident.summary = fused[0].explanation
+        keys = [SeriesKey(cause.component, cause.metric) for cause in fused if cause.metric]
+        incident.summary, incident.change_event_id = fused[0].explanation, fused[0].change_event_id
+        other = rival(fused)
+        incident.cause_is_clear = other is None
+        incident.rival_cause = str(SeriesKey(other.component, other.metric)) if other else None
         incident.components = by_component(fused) if any(panel.components) else []
         incident.excerpts = [excerpt(panel, expected, start, stop, key) for key in keys[:_PLOTTED_CAUSES]]
         # Under the workload's name, so that a repeat in another pod is the same pattern.
@@ -132,6 +137,13 @@ class Diagnosis:
             lead = next((key for key in keys if key in raised), raised[0])
             after = expected.rearranged(panel.keys, [lead]).rows(stop, stop + _ENDING_STEPS)
             incident.ending = ending(panel.select([lead]).values[stop : stop + _ENDING_STEPS, 0], after)
+
+    def _stuck(self, panel: Panel, start: int, stop: int, key: SeriesKey) -> Cause:
+        value = quantity(
+            np.nanmedian(panel.select([key]).values[start:stop]), key.metric, key.metric in self._layout.counters
+        )
+        name = key if len(panel.components) > 1 else key.metric
+        return Cause(*key, 1.0, f"{name} was stuck at {value} for {duration((stop - start) * panel.step)}")
 
     def named_alarm(self, seen: Comparison) -> SeriesKey | None:
         patterns = [self._job.own.alarm] if self._job.own.alarm else []
@@ -151,7 +163,10 @@ class Diagnosis:
                     raise
                 except Exception as error:
                     self.problems.append(f"{method} could not rank causes: {reason_for(error)}")
-        return rank_causes(seen.panel, seen.start, seen.stop, alarm, learned, top, seen.expected, raised)
+        events, counters = events_around(self._job, seen), self._layout.counters
+        return rank_causes(
+            seen.panel, seen.start, seen.stop, alarm, learned, top, seen.expected, raised, events, counters
+        )
 
     def _in_maintenance(self, start: pd.Timestamp, end: pd.Timestamp) -> bool:
         """Whether maintenance covers it. One that goes on well after the maintenance is real."""
@@ -166,11 +181,6 @@ class Diagnosis:
         )
 
 
-def _stuck(panel: Panel, start: int, stop: int, key: SeriesKey) -> Cause:
-    value = np.nanmedian(panel.select([key]).values[start:stop])
-    return Cause(*key, 1.0, f"{key} was stuck at {number(value)} for {duration((stop - start) * panel.step)}")
-
-
 def diagnose_window(
     job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, component: str | None, metric: str | None, top: int | None
 ) -> dict[str, list[Cause]]:
@@ -181,9 +191,17 @@ def diagnose_window(
     diagnosis = Diagnosis(job, layout, job.methods(None))
     seen = Comparison.read(job, layout, floor(start, layout.step), ceil(end, layout.step))
     alarm = _alarm(seen, component, metric) if component or metric else diagnosis.named_alarm(seen)
-    rankings = diagnosis.rank(seen, alarm, top)
+    rankings = diagnosis.rank(seen, alarm, top and max(top, _STORED_CAUSES))
     job.outcome.notes += diagnosis.problems
-    return rankings
+    if (fused := rankings[FUSED]) and not fused[0].moved:
+        job.outcome.notes.append("No series left its ordinary variation.")
+    elif other := rival(fused):
+        job.outcome.notes.append(
+            f"The first cause is a toss-up: {SeriesKey(other.component, other.metric)} is about as likely."
+        )
+    elif fused:
+        job.outcome.notes.append("The first cause is clear.")
+    return {method: causes[:top] for method, causes in rankings.items()}
 
 
 def _alarm(seen: Comparison, component: str | None, metric: str | None) -> SeriesKey:

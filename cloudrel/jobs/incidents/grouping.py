@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.jobs.incidents.diagnosis import Diagnosis
+from cloudrel.jobs.incidents.events import note_rollouts
 from cloudrel.jobs.incidents.recurrence import recluster
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
@@ -33,6 +34,7 @@ def regroup(job: ServiceJob, layout: Layout, window: ScoredWindow, is_correction
     They are read off what is stored on both sides too, so the order in which windows are scored does not matter.
     """
     began, session, step = time.monotonic(), job.session, window.step
+    note_rollouts(job, layout, window.start, window.end)
     near = window.start - reach(step), window.end + reach(step)
     spells, old, (start, end) = _surroundings(job, near, step)
     silent_steps = job.data.silence_steps(step)

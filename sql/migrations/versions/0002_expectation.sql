@@ -104,6 +104,51 @@ create table cloudrel_data.trend_verdicts (
 );
 create index on cloudrel_data.trend_verdicts (trend_id, verdict_id);
 
+-- Change events, and what they and the causes say.
+
+create table cloudrel_data.change_events (
+    change_event_id text primary key,
+    service text not null constraint change_event_names_a_service check (service <> ''),
+    component text not null default '',
+    ts timestamptz not null default clock_timestamp() constraint change_event_has_a_time check (isfinite(ts)),
+    kind text not null default 'change',
+    description text not null default '',
+    url text,
+    origin text not null default 'insert'  -- or file, metrics, or a source's name
+);
+create index on cloudrel_data.change_events (service, ts);
+
+-- In the database, so that a CI job that is tried again adds no second row, and needs no right to read.
+create function cloudrel_data.complete_change_event() returns trigger
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    new.component = coalesce(new.component, '');
+    new.kind = coalesce(nullif(new.kind, ''), 'change');
+    new.description = coalesce(new.description, '');
+    new.url = nullif(new.url, '');
+    new.change_event_id = 'chg-' || left(encode(sha256(convert_to(
+        json_build_array(new.service, new.component, extract(epoch from new.ts)::numeric(20, 6), new.kind, new.description)::text,
+        'UTF8'
+    )), 'hex'), 14);
+    perform pg_advisory_xact_lock(hashtextextended('cloudrel change event of ' || new.service, 0));
+    update cloudrel_data.change_events set url = new.url
+    where change_event_id = new.change_event_id and url is distinct from coalesce(new.url, url);
+    if exists (select from cloudrel_data.change_events where change_event_id = new.change_event_id) then
+        return null;
+    end if;
+    return new;
+end $$;
+create trigger complete before insert on cloudrel_data.change_events
+for each row execute function cloudrel_data.complete_change_event();
+
+alter table cloudrel_data.causes add column moved boolean not null default true, add column change_event_id text;
+update cloudrel_data.causes set moved = false
+where explanation ~ ', within its ordinary variation around | stayed at | has no value in this window';
+alter table cloudrel_data.incidents
+    add column cause_is_clear boolean,
+    add column rival_cause text,
+    add column change_event_id text;
+
 -- The incidents that are already there: each belongs to its first cause, and is one spell.
 
 update cloudrel_data.incidents i

@@ -1,0 +1,43 @@
+"""How much each series' change hurts, where nobody has named an alarm."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from cloudrel.causes.changes import Changes
+from cloudrel.series.meaning import is_failure, is_felt, is_traffic
+
+_SURE = 10.0  # From this size on a change is certain, and more spreads only say that its series is a steady one.
+_FOR_THE_BETTER, _FELT, _FAILING = 0.25, 2.0, 2.0  # what such a change counts, beside any other
+
+
+def harm(changes: Changes) -> np.ndarray:
+    """A second that a request waits is a second wherever it is lost, however steady that series has been."""
+    measures = [subject.measure for subject in changes.subjects]
+    size = changes.size * np.where(changes.for_the_better, _FOR_THE_BETTER, 1)
+    sure = size / (size + _SURE)
+    share = np.where(changes.vanished | changes.appeared, 1, _shares(measures, changes.heights * sure * changes.duty))
+    felt = np.array([_FELT ** is_felt(measure) * _FAILING ** is_failure(measure) for measure in measures])
+    return sure * np.log1p(size) * share**2 * changes.duty * felt * np.sqrt(_traffic_shares(changes))
+
+
+def _shares(measures: list[str], amounts: np.ndarray) -> np.ndarray:
+    """Each amount as a share of the largest of the same measure."""
+    largest: dict[str, float] = defaultdict(float)
+    for measure, amount in zip(measures, amounts, strict=True):
+        largest[measure] = max(largest[measure], amount)
+    return amounts / np.array([largest[measure] or 1 for measure in measures])
+
+
+def _traffic_shares(changes: Changes) -> np.ndarray:
+    """For each series, its component's traffic as a share of the busiest one's. One where that is unknown."""
+    levels = np.nan_to_num(np.fmax(changes.before, changes.during))
+    shares: dict[str, float] = defaultdict(float)
+    for subject, share in zip(
+        changes.subjects, _shares([each.measure for each in changes.subjects], levels), strict=True
+    ):
+        if is_traffic(subject.measure) and share > 0:
+            shares[subject.component] = max(shares[subject.component], share)
+    return np.array([shares.get(subject.component, 1.0) for subject in changes.subjects])

@@ -1,0 +1,218 @@
+"""The search for trends, night by night. All data here is simulated."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_t
+
+from cloudrel.demo.everyday import Life, healthy_service
+from cloudrel.demo.slow import DISKS, filling_disk, lingering_noise, nightly_trends
+from cloudrel.expectation import Smallest, Terms
+from cloudrel.series import SeriesKey
+from cloudrel.series.units import quantity, told_apart
+from cloudrel.trends import Concerns, evidence
+from tests.support import DAY, HOUR, T0
+
+LATENCY = SeriesKey("", "latency_ms")
+
+
+def life(days=7, history=28, step=HOUR / 2, seed=0):
+    return Life(T0 - history * DAY, T0 + days * DAY, step, np.random.default_rng(seed), weekend=0.6)
+
+
+def since(life, day=1):
+    """Days since that day after T0, and zero before."""
+    return np.asarray((life.times - T0) / DAY - day).clip(0)
+
+
+def last_night(panel, **concerns):
+    return list(nightly_trends(panel, T0, Concerns(**concerns)))[-1][1]
+
+
+def ever(panel, **concerns):
+    return sorted({each.summary for _, found in nightly_trends(panel, T0, Concerns(**concerns)) for each in found})
+
+
+def web(changes, days=7):
+    clock = life(days)
+    series = clock.web() | {"memory_mb": clock.noisy(900, 0.02)}
+    return clock.panel(
+        "shop", {name: values * changes.get(name, lambda _: 1)(since(clock)) for name, values in series.items()}
+    )
+
+
+def step(factor):
+    return lambda days: np.where(days > 0, factor, 1)
+
+
+def test_the_odds_are_those_of_the_plain_formula(monkeypatch):
+    monkeypatch.setattr(evidence, "_ANY_GROWTH", 100.0)
+    times, random = np.array([0, 1, 2, 4, 5, 6, 7, 9, 10, 11, 12, 13]), np.random.default_rng(0)
+    values = random.normal(size=len(times)) + 3 * (times >= 9)
+    contrasts = np.diff(np.eye(len(times)), axis=0)
+    covariances, priors = evidence._noises(times)
+
+    def likelihood(shape, size):
+        """Student's t with next to no freedom leaves the scale open."""
+        total = 0
+        for covariance, prior in zip(contrasts @ covariances @ contrasts.T, priors, strict=True):
+            added = np.outer(shape, shape) * size / (shape @ np.linalg.solve(covariance, shape))
+            total += prior * multivariate_t(shape=covariance + added, df=1e-7).pdf(contrasts @ values)
+        return total
+
+    scales = evidence.Scales(times, np.zeros((1, len(times))), np.array([6, 9]))
+    odds = [
+        np.mean([likelihood(shape, size) for size in evidence._SIZES]) / likelihood(shape, 0)
+        for shape in (contrasts @ scales.shapes).T
+    ]
+    assert scales.weigh(values).odds == pytest.approx(np.log(odds), abs=1e-3)
+
+
+def test_series_that_step_together_are_one_regression_led_by_what_users_feel():
+    (found,) = last_night(web({"latency_ms": step(1.05), "cpu_percent": step(1.1)}))
+    assert (found.kind, [key.metric for key in found.series]) == ("regression", ["latency_ms", "cpu_percent"])
+    assert abs(found.since - (T0 + DAY)) <= 2 * HOUR
+
+
+def test_a_change_for_the_better_and_one_below_the_smallest_are_none():
+    assert ever(web({"latency_ms": step(0.9), "requests": step(1.0)})) == []
+    slower = web({"latency_ms": step(1.05)})
+    assert ever(slower, ways={LATENCY: -1}) == ever(slower, terms=Terms(smallest={LATENCY: Smallest(0.1)})) == []
+
+
+@pytest.mark.parametrize("more", [step(1.2), lambda days: 1 + 0.04 * days])
+def test_what_traffic_explains_is_none(more):
+    clock = life()
+    load = (0.25 + 0.75 * clock.daylight) * clock.week * more(since(clock))
+    assert (
+        ever(clock.panel("shop", {"requests": clock.noisy(600 * load, 0.05), "cpu": clock.noisy(8 + 40 * load, 0.04)}))
+        == []
+    )
+
+
+def test_a_new_slope_is_a_creep_for_as_long_as_it_goes_on():
+    nights = list(nightly_trends(web({"memory_mb": lambda days: 1 + 0.03 * days.clip(max=30)}, days=42), T0))
+    assert [[each.kind for each in found] for _, found in nights[4:31]] == [["creep"]] * 27
+    assert nights[6][1][0].change_percent == pytest.approx(3, abs=0.4)
+    assert [each.kind for each in nights[-1][1] if each.kind == "creep"] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "leaks"),
+    [
+        ("heap_mb", lambda age: 150 * age, True),
+        ("heap_mb", lambda age: 300 * (1 - np.exp(-8 * age)), False),  # a cache that warms up
+        ("spool_files", lambda age: 150 * age, False),
+    ],
+)
+def test_restarts_do_not_hide_a_leak(name, shape, leaks):
+    clock = life(2)
+    restarts = np.cumsum(clock.random.uniform(1.5, 4, 30)) - 4
+    age = clock.age - restarts[np.searchsorted(restarts, clock.age) - 1]
+    found = last_night(clock.panel("shop", {name: clock.noisy(1000 + shape(age), 0.01)}))
+    assert [(each.kind, round(each.change_percent / 5)) for each in found] == [("creep", 3)] * leaks
+
+
+@pytest.mark.parametrize("history", DISKS)
+def test_a_disk_is_told_a_week_ahead_whatever_its_history(history):
+    clock = life(16, 45, HOUR)
+    used = filling_disk(clock, history, 60.5)
+    full = clock.times[(clock.age > 45) & (used >= 100 - 1e-9)][0]
+    (found,) = last_night(clock.panel("disk", {"used_pct": used}).between(clock.times[0], full - 7 * DAY))
+    assert abs(found.limit_at - full) < 2.5 * DAY
+
+
+def test_used_free_and_a_siblings_total_are_one_exhaustion_that_a_resize_ends():
+    clock = life(4)
+    used = clock.noisy(5e11 + 1e10 * clock.age, 0.001)
+    total = np.where(since(clock, 2) > 0, 2e12, 9e11)
+    panel = clock.panel("db", {"disk_used_bytes": used, "disk_total_bytes": total, "disk_free_bytes": total - used})
+    nights = [found for _, found in nightly_trends(panel, T0)]
+    assert [len(found) for found in nights] == [1, 1, 0, 0]
+    assert {key.metric for key in nights[1][0].series} == {"disk_used_bytes", "disk_free_bytes"}
+    assert abs(nights[1][0].limit_at - (T0 + 12 * DAY)) < DAY / 2
+
+
+def test_a_clean_up_that_keeps_up_is_no_exhaustion_until_it_fails():
+    clock = life(12)
+    age = np.where(since(clock, 0) > 0, clock.age - 21, clock.age % 7)
+    nights = [
+        found
+        for _, found in nightly_trends(
+            clock.panel("db", {"used_pct": clock.noisy(30 + 3.5 * age, 0.003)}), T0 - 7 * DAY
+        )
+    ]
+    assert not any(nights[:7])
+    assert abs(nights[10][0].limit_at - (T0 + 13 * DAY)) < DAY
+
+
+def test_growth_without_a_limit_and_a_rate_of_success_are_none():
+    clock = life()
+    assert (
+        ever(
+            clock.panel(
+                "db",
+                {
+                    "rows": clock.noisy(1e6 + 3e4 * clock.age, 0.001),
+                    "success_pct": clock.noisy(80 + clock.age / 2, 0.002),
+                },
+            )
+        )
+        == []
+    )
+
+
+@pytest.mark.parametrize(
+    ("names", "factor", "odd"), [("web-{}", 1.5, True), ("web-{}", 0.6, False), ("{}", 1.1, False)]
+)
+def test_one_of_five_replicas_stays_apart(names, factor, odd):
+    clock = life(1, 10)
+    panel = clock.panel(
+        "shop", {str(number): clock.web()["latency_ms"] * (factor if number == 3 else 1) for number in range(5)}
+    )
+    keys = tuple(SeriesKey(names.format(number), "latency_ms") for number in range(5))
+    found = last_night(replace(panel, keys=keys))
+    assert [each.summary for each in found] == ["web-3's latency_ms is 1.5 times that of its 4 peers"] * odd
+    unlike = tuple(SeriesKey(name, "latency_ms") for name in ("web", "db", "cache", "search", "queue"))
+    assert last_night(replace(panel, keys=unlike)) == []
+
+
+def test_daily_rows_have_regressions_too():
+    clock = life(21, 120, DAY)
+    (found,) = last_night(
+        clock.panel("etl", {"duration_seconds": clock.noisy(600 * clock.week, 0.02) * step(1.1)(since(clock, 6.5))})
+    )
+    assert (found.kind, found.since) == ("regression", T0 + 7 * DAY)
+
+
+def test_healthy_services_and_series_that_wander_have_none():
+    assert [text for name in "abcd" for text in ever(healthy_service(name, T0 - 28 * DAY, T0 + 4 * DAY))] == []
+    clock = life()
+    assert ever(clock.panel("shop", {f"load_{n}": 50 + 3 * lingering_noise(clock, 2 * DAY) for n in range(8)})) == []
+
+
+@pytest.mark.parametrize(
+    ("value", "metric", "is_rate", "text"),
+    [
+        (2.1e9, "node_memory_MemFree_bytes", False, "2.1 GB"),
+        (0.035, "request_duration_seconds", False, "35 ms"),
+        (5.21e-07, "wait_seconds", False, "521 ns"),
+        (5.21e-07, "wait", False, "0.000000521"),
+        (1500, "latency_ms", False, "1.5 s"),
+        (120, "http_requests_total", True, "120/s"),
+        (120, "request_duration_seconds_count", True, "120/s"),
+        (3e6, "network_bytes_per_second", False, "3 MB/s"),
+        (2048, "heap_mib", False, "2 GiB"),
+        (0, "latency_ms", False, "0 ms"),
+        (99.5, "success_pct", False, "99.5%"),
+        (15300, 'queue{unit="bytes"}', False, "15,300"),
+    ],
+)
+def test_a_value_has_its_metrics_unit(value, metric, is_rate, text):
+    assert quantity(value, metric, is_rate) == text
+
+
+def test_close_values_are_told_apart():
+    assert told_apart(5_000_400, 5_000_000, "rows") == ("5,000,400", "5,000,000")
+    assert told_apart(99.99, 99.96, "success_pct") == ("99.99%", "99.96%")
