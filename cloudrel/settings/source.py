@@ -2,12 +2,35 @@
 
 from __future__ import annotations
 
+import re
 from datetime import timedelta
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, SecretStr, model_validator
+from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
 
 from cloudrel.settings.section import Duration, Name, Section, TimeZone
+
+# The series that a PromQL query reads for one service, such as `http_requests_total{code="500",$service}`.
+_IN_BRACES = r"""(?:[^{}"']|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+SELECTOR = re.compile(rf"(?:[a-zA-Z_:][\w:]*)?\{{{_IN_BRACES}*?\$service\b{_IN_BRACES}*\}}")
+
+_FOR_PROMETHEUS = {"prometheus", "token", "headers", "preset", "queries", "labels", "selector", "interval"}
+_FOR_BOTH = {"service", "metric_prefix", "statement_timeout"}
+
+
+def _label(name: str) -> str:
+    if not re.fullmatch(r"[a-zA-Z_][a-zA-Z0-9_]*", name):
+        raise ValueError(f"{name!r} is not the name of a label")
+    return name
+
+
+def _promql(text: str) -> str:
+    if not SELECTOR.search(text):
+        raise ValueError("put $service in each selector, as in 'rate(jobs_total{$service}[$range])'")
+    return text
+
+
+Label = Annotated[str, AfterValidator(_label)]
 
 
 class Columns(Section):
@@ -18,6 +41,18 @@ class Columns(Section):
     component: str | list[str] | None = None  # several are joined with ':'
     metric: str | list[str] | None = None
     value: str | None = None
+
+
+class Labels(Section):
+    """Unset, they are the preset's, or else `job` and `instance`."""
+
+    service: Label | None = None
+    component: list[Label] | None = None  # several are joined with ':'
+
+    @field_validator("component", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
 
 
 class SourceSettings(Section):
@@ -33,10 +68,42 @@ class SourceSettings(Section):
     statement_timeout: Duration = Field(timedelta(minutes=5), gt=timedelta(0), le=timedelta(days=1))
     topology_query: str | None = None
 
+    # How Prometheus is reached says nothing about what it gives, so a dump of the settings leaves that out.
+    prometheus: SecretStr | None = Field(None, exclude=True)
+    token: SecretStr | None = Field(None, exclude=True)
+    headers: dict[str, SecretStr] = Field({}, exclude=True)
+    preset: Literal["node", "cadvisor", "requests"] | None = None
+    queries: dict[Name, Annotated[str, AfterValidator(_promql)]] = {}
+    labels: Labels = Labels()
+    selector: str = ""  # matchers that every series must meet
+    interval: Duration = timedelta(minutes=1)
+
+    @field_validator("interval")
+    @classmethod
+    def _divides_an_hour(cls, interval: timedelta) -> timedelta:
+        if not interval or interval.microseconds or timedelta(hours=1) % interval:
+            raise ValueError("the interval must be a whole number of seconds that divides an hour")
+        return interval
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = {key for key in self.model_fields_set if getattr(self, key) != type(self).model_fields[key].default}
+        if self.prometheus is None:
+            if misplaced := given & _FOR_PROMETHEUS:
+                raise ValueError(f"{min(misplaced)!r} is for a source with 'prometheus'")
+            return self
+        if misplaced := given - _FOR_PROMETHEUS - _FOR_BOTH:
+            raise ValueError(f"{min(misplaced)!r} is for a table, not for a source with 'prometheus'")
+        if not (self.preset or self.queries):
+            raise ValueError("give a 'preset' (node, cadvisor or requests), or 'queries'")
+        if self.service and self.labels.service:
+            raise ValueError("give either 'service' or 'labels.service'")
+        return self
+
     @model_validator(mode="after")
     def _one_relation(self) -> Self:
-        if (self.table is None) == (self.query is None):
-            raise ValueError("give either 'table' or 'query'")
+        if self.prometheus is None and (self.table is None) == (self.query is None):
+            raise ValueError("give either 'table' or 'query', or else 'prometheus'")
         if self.service and self.columns.service:
             raise ValueError("give either 'service' or 'columns.service'")
         if self.metrics and (self.columns.metric or self.columns.value):

@@ -1,0 +1,10 @@
+"""Names a series by its labels."""
+
+import json
+from collections.abc import Mapping
+
+
+def with_labels(metric: str, labels: Mapping[str, str]) -> str:
+    """As Prometheus writes it: `requests_total{code="500"}`. An empty label is no label."""
+    pairs = [f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in sorted(labels.items()) if value]
+    return f"{metric}{{{','.join(pairs)}}}" if pairs else metric
