@@ -15,6 +15,7 @@ from psycopg2.errors import QueryCanceled
 from psycopg2.sql import SQL, Composable, Literal
 
 from cloudrel.errors import CloudrelError, InputError
+from cloudrel.prometheus import PrometheusSource
 from cloudrel.series import SeriesKey
 from cloudrel.series.grid import Samples
 from cloudrel.series.resample import LARGEST_VALUE
@@ -23,6 +24,7 @@ from cloudrel.settings.section import reveal
 from cloudrel.warehouse.database import Database, Row, Session
 from cloudrel.warehouse.mapping import Mapping, subquery
 from cloudrel.warehouse.queries import query
+from cloudrel.warehouse.remote import RemoteSource
 from cloudrel.warehouse.samples import IngestedSource, Triple
 
 
@@ -130,15 +132,18 @@ class TableSource:
             raise kind(f"{self.name}: {subject}{error}") from None
 
 
-Source = IngestedSource | TableSource
+Source = IngestedSource | TableSource | RemoteSource
 
 
 class Sources:
     """What was ingested and every source in the settings, as one. A service may have series in several."""
 
     def __init__(self, settings: Settings, results: Database, session: Session) -> None:
-        self.tables = [TableSource(name, source, results) for name, source in settings.sources.items()]
+        named = settings.sources.items()
+        self.tables = [TableSource(name, source, results) for name, source in named if not source.prometheus]
+        self.prometheus = [PrometheusSource(name, source) for name, source in named if source.prometheus]
         self.each: list[Source] = [IngestedSource(session), *self.tables]
+        self.each += [RemoteSource(source, session, self.each) for source in self.prometheus]
 
     def services(self, start: datetime, end: datetime) -> set[str]:
         return set().union(*(source.services(start, end) for source in self.each))

@@ -38,6 +38,8 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
         timescale = f"TimescaleDB {server.timescaledb}" if server.timescaledb else "no TimescaleDB"
         rows.append(("database", "ok", f"{database}: Postgres {server.version}, {timescale}"))
         planner = Planner(settings, database, session)
+        # Before the planner, which goes on without a Prometheus that fails.
+        rows += [(source.name, "warning", text) for source in planner.sources.prometheus for text in source.warnings()]
         try:
             end = planner.end_of_data()
         except EmptyWindow:

@@ -83,6 +83,8 @@ class Planner:
             return self.end_of_data()  # None of them is known, which `services` will say.
         if tables := ", ".join(source.name for source in self.sources.tables):
             raise EmptyWindow(f"there is no data yet: no row of {tables} has both a service and a time")
+        if remote := ", ".join(source.name for source in self.sources.prometheus):
+            raise EmptyWindow(f"there is no data yet: the queries of {remote} select no series")
         raise EmptyWindow("there is no data yet; load a file with 'cloudrel ingest', or name a source in cloudrel.toml")
 
     def window(
