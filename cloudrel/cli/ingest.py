@@ -23,7 +23,7 @@ class DateOrder(StrEnum):
     mdy = "mdy"
 
 
-Files = Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", help="CSV or Parquet, long or wide.")]
+Files = Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", help="CSV, Parquet or xlsx, long or wide.")]
 TimeColumn = Annotated[str | None, typer.Option(metavar="NAME", help="The column that holds the time.")]
 Timezone = Annotated[str, typer.Option(metavar="ZONE", help="The zone of a file's times that carry no offset.")]
 Order = Annotated[DateOrder | None, typer.Option("--date-order", help="Settles dates such as 01/02/2026.")]

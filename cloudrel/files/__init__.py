@@ -1,4 +1,4 @@
-"""CSV and Parquet readers."""
+"""Reads CSV, Parquet, xlsx and the exports of monitoring tools."""
 
 from cloudrel.files.lists import Label, read_labels, read_topology
 from cloudrel.files.options import ReadOptions

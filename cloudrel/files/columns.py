@@ -9,9 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from cloudrel.errors import InputError
-from cloudrel.files.numbers import holds_numbers, parse_number
+from cloudrel.files.label_sets import label_text, parse_labels
+from cloudrel.files.margins import is_units_row
+from cloudrel.files.numbers import holds_numbers, is_unit, parse_number
 from cloudrel.files.options import MAX_NAME_BYTES
-from cloudrel.files.table import Chunk, Table, distinct, first_cell, first_row, listed, quoted, tidy
+from cloudrel.files.table import Chunk, Table, distinct, first_cell, first_row, is_text, listed, quoted, tidy
 from cloudrel.files.times import looks_like_time
 from cloudrel.wording import suggestion
 
@@ -37,6 +39,7 @@ class Layout:
     metric: int | None  # None in a wide file
     values: tuple[int, ...]  # in a wide file, every column that may be a metric
     ignored: tuple[int, ...]
+    labels: int | None = None  # a column of whole sets of labels, which may also name the metric
 
 
 def plain(name: str) -> str:
@@ -54,6 +57,8 @@ def header_score(wanted: str | None, cells: Sequence[str], below: Sequence[str])
         return 0
     if not named and any(cell and parse_number(cell, ".") is not None for cell in first):
         return 0  # a row of data whose time is bad
+    if not named and all(is_unit(cell) for cell in first[1:] if cell) and is_units_row(first):
+        return 0
     timed = [index for index, cell in enumerate(below[:50]) if looks_like_time(cell)]
     return 2 * bool(named) + bool(timed) + bool(set(named) & set(timed))
 
@@ -65,8 +70,11 @@ def find_layout(table: Table, chunk: Chunk, time_column: str | None) -> Layout:
         raise InputError(f"more than one column is named {listed(repeated)}; give each its own name")
     free = {index: plain(name) for index, name in enumerate(header) if index not in time}
     roles: dict[str, int] = {}
+    labels = next((index for index in free if free[index] == "labels" and _holds_labels(chunk.columns[index])), None)
     for role, names in _ROLES.items():
         exact = [index for index in free if header[index].lower() == role]
+        if role == "metric" and not exact:
+            exact = [index for index in free if header[index] == "__name__"]
         if len(exact) > 1:
             raise InputError(f"more than one column is named {role!r}: {listed([header[index] for index in exact])}")
         alike = [index for name in names for index in free if free[index] == name]
@@ -80,10 +88,13 @@ def find_layout(table: Table, chunk: Chunk, time_column: str | None) -> Layout:
         rest = [index for index in free if index not in roles.values() and not _UNNAMED.fullmatch(header[index])]
         if len(rest) == 1 and holds_numbers(chunk.columns[roles["metric"]]) is False:
             roles["value"] = rest[0]
-    if "metric" not in roles or "value" not in roles:
+    if labels is not None and "value" in roles:
+        del free[labels]
+    elif "metric" not in roles or "value" not in roles:
+        labels = None
         roles = {role: index for role, index in roles.items() if role in ("service", "component")}
     for role, index in roles.items():
-        if free.pop(index) != role:
+        if free.pop(index) != role and header[index] != "__name__":
             table.note(f"read column {quoted(header[index])} as the {role}")
     unnamed = [index for index in free if _UNNAMED.fullmatch(header[index])]
     for index in unnamed:
@@ -91,7 +102,8 @@ def find_layout(table: Table, chunk: Chunk, time_column: str | None) -> Layout:
         if holds_numbers(chunk.columns[index]) is not None:
             table.note(f"ignored column {index + 1}, which has no name")
     values, ignored = ((roles["value"],), tuple(free)) if "value" in roles else (tuple(free), ())
-    return Layout(time, roles.get("service"), roles.get("component"), roles.get("metric"), values, ignored)
+    metric = roles.get("metric", labels)
+    return Layout(time, roles.get("service"), roles.get("component"), metric, values, ignored, labels)
 
 
 def read_names(chunk: Chunk, index: int | None, role: str, required: bool = False) -> tuple[list[str], np.ndarray]:
@@ -114,6 +126,11 @@ def name_problem(name: str, role: str) -> str | None:
     if len(name.encode()) > MAX_NAME_BYTES:
         return f"the {role} {quoted(name)} is longer than the limit of {MAX_NAME_BYTES} bytes"
     return None
+
+
+def _holds_labels(column: pa.Array) -> bool:
+    text = label_text(column[:200])
+    return is_text(text) and any(cell and parse_labels(cell) is not None for cell in distinct(text)[0])
 
 
 def _numbers_components(column: pa.Array, times: pa.Array) -> bool:

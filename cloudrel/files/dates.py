@@ -35,7 +35,8 @@ class OrderNeededError(Exception):
 
 
 def looks_like_date(cell: str) -> bool:
-    return len(cell) < 100 and _WRITTEN.fullmatch(cell) is not None
+    match = _WRITTEN.fullmatch(cell) if len(cell) < 100 else None
+    return match is not None and (match["first"].isdigit() or match["second"].isdigit())  # not "time GMT-4"
 
 
 def parse_moment(cell: str, order: str | None, timezone: str) -> Moment:

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from cloudrel.errors import InputError
-from cloudrel.files.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_LINE_BYTES, MAX_TITLE_LINES, ReadOptions
+from cloudrel.files.options import MAX_CELL_CHARACTERS, MAX_LINE_BYTES, MAX_TITLE_LINES, ReadOptions
+from cloudrel.files.sections import open_sections
 from cloudrel.files.table import Chunk, Table, tidy
 from cloudrel.files.text import read_blocks
 from cloudrel.wording import count
@@ -37,15 +38,15 @@ def open_csv(path: Path, options: ReadOptions, score: HeaderScore) -> Table:
     lines = _first_lines(path, options)
     if not any(line.strip() for line in lines):
         raise InputError("the file is empty")
-    if lines[0].lstrip().startswith(("{", "[{", "<")):
-        raise InputError("this looks like JSON, XML or HTML; save it as CSV or Parquet")
+    if lines[0].lstrip().startswith("<"):
+        raise InputError("this looks like XML or HTML; save it as CSV or Parquet")
+    if sectioned := open_sections(path, options, "".join(line for line in lines[:20] if line.strip())):
+        return sectioned
     declared = re.match(r'"?sep=([\t -/:;|])', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = "\n"
     delimiter, header = _find_header(lines, options.separator or (declared[1] if declared else ",;\t|"), score)
     header = header._replace(cells=list(map(tidy, header.cells)))
-    if len(header.cells) > MAX_COLUMNS:
-        raise InputError(f"{len(header.cells):,} columns are more than the limit of {MAX_COLUMNS:,}")
     table = Table(header.cells, chunks, delimiter)
     titles = [line for line in lines[: header.line - 1] if line.strip(f'{delimiter}" \t\n')]
     if titles and not _cloudwatch_header(_head_rows(lines, delimiter)):

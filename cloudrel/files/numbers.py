@@ -27,14 +27,20 @@ _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12, "P": 1e
 _BINARY_PREFIXES = {f"{letter}i": 1024.0**power for power, letter in enumerate("KMGTP", 1)}
 _SHORT_PREFIXES = {"Mil": 1e6, "Bil": 1e9, "Tri": 1e12}
 _SIZES = ("B", "b", "bit", "B/s", "b/s", "bit/s", "Bps", "bps")
-_COUNTS = ("", "req/s", "ops/s", "c/s", "p/s", "io/s", "rd/s", "wr/s", "msg/s", "req/m", "ops/m", "c/m", "rps", "ops")
+_COUNTED = ("req", "ops", "c", "p", "io", "rd", "wr", "msg", "evt", "rec", "rows")
+_RATES = (*(f"{thing}/{time}" for thing in _COUNTED for time in ("s", "m", "min")), "rps", "ops")
+_COUNTS = ("", *_RATES)
+_SI = ("W", "Wh", "Hz", "V", "A", "VA", "J", "Ω", "H/s", "FLOPS")
+_FRACTIONS = {"m": 1e-3, "µ": 1e-6, "μ": 1e-6, "n": 1e-9}  # A rate of less than one byte a second is "533 mB/s".
 _UNITS = {
+    **{prefix + unit: size for prefix, size in _FRACTIONS.items() for unit in ("B/s", "b/s", "p/s", *_SI)},
+    **{"B" + unit: 1e9 for unit in _RATES},
     **{prefix + unit: size for prefix, size in (_PREFIXES | _BINARY_PREFIXES).items() for unit in _SIZES},
-    **{prefix + unit: size for prefix, size in _PREFIXES.items() for unit in ("W", "Wh", "Hz", "V")},
+    **{prefix + unit: size for prefix, size in _PREFIXES.items() for unit in _SI},
     **{prefix + unit: size for prefix, size in (_PREFIXES | _SHORT_PREFIXES).items() for unit in _COUNTS},
     **{name + plural: size for name, size in _SPANS.items() for plural in ("", "s")},
     **_DURATIONS,
-    **dict.fromkeys(("%", "°C", "°F", "rpm", "iops", "reqps", "bytes"), 1.0),
+    **dict.fromkeys(("%", "°C", "°F", "rpm", "iops", "reqps", "bytes", "dB", "dBm", "ppm", "%H"), 1.0),
 }
 
 _CELL = re.compile(r"'?([-+−]?)([0-9.,]*[0-9](?:[\s'’][0-9]{3}[0-9.,]*)*[.,]?)([eE][-+]?[0-9]+)?\s*([^0-9]*)")
@@ -58,6 +64,12 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return None
     size = float(re.sub(f"[^0-9{decimal}]", "", digits).replace(",", ".") + exponent) * scale
     return -size if sign in ("-", "−") else size
+
+
+def is_unit(cell: str) -> bool:
+    """As a row of units names one."""
+    words = r"\[.*\]|\(.*\)|\w{1,12}/\w{1,7}|units?|count|percent|pct|(milli|micro)?seconds|cores|requests|ratio"
+    return bool(cell) and (cell in _UNITS or (cell.lower() not in _WORDS and bool(re.fullmatch(words, cell.lower()))))
 
 
 def holds_numbers(column: pa.Array) -> bool | None:

@@ -1,6 +1,7 @@
 """Open a file by what it holds, not by its name, and turn every failure into one line that names it."""
 
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,14 +12,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cloudrel.errors import InputError
+from cloudrel.files.answers import open_answer
 from cloudrel.files.delimited import HeaderScore, open_csv
 from cloudrel.files.options import MAX_COLUMNS, ReadOptions
 from cloudrel.files.table import Chunk, Table, tidy
+from cloudrel.files.text import first_characters
+from cloudrel.files.workbook import open_workbook
 
 _PARQUET_CELLS = 2_500_000
 _UNREADABLE = {
-    b"PK\x03\x04": "this is a spreadsheet (xlsx, ods) or a zip archive; save it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "this is an Excel workbook; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "this is an old (xls) or encrypted Excel workbook; save it as xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "this is compressed with zstd; unpack it, or use gzip",
     b"ARROW1": "this is an Arrow (Feather) file; save it as Parquet",
 }
@@ -49,15 +52,23 @@ def _open(path: Path, options: ReadOptions, score: HeaderScore) -> Table:
     for mark, problem in _UNREADABLE.items():
         if start.startswith(mark):
             raise InputError(problem)
-    return _open_parquet(path) if start.startswith(b"PAR1") else open_csv(path, options, score)
+    if start.startswith(b"PAR1"):
+        table = _open_parquet(path)
+    elif start.startswith(b"PK\x03\x04"):
+        table = open_workbook(path, options, score)
+    elif re.match(r"\{|\[\s*[{\]]", first_characters(path)):
+        table = open_answer(path, options)
+    else:
+        table = open_csv(path, options, score)
+    if len(table.header) > MAX_COLUMNS:
+        raise InputError(f"{len(table.header):,} columns are more than the limit of {MAX_COLUMNS:,}")
+    return table
 
 
 def _open_parquet(path: Path) -> Table:
     schema = pq.read_schema(path)
     if not schema.names:
         raise InputError("the file is empty")
-    if len(schema) > MAX_COLUMNS:
-        raise InputError(f"{len(schema):,} columns are more than the limit of {MAX_COLUMNS:,}")
     words = [field.name for field in schema if field.type in (pa.string(), pa.large_string())]
 
     def chunks() -> Iterator[Chunk]:

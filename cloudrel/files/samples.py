@@ -15,6 +15,8 @@ import pyarrow as pa
 
 from cloudrel.errors import InputError
 from cloudrel.files.columns import Layout, find_layout, header_score, name_problem, read_names
+from cloudrel.files.labels import CORRECTED_SHARE, Labeller
+from cloudrel.files.margins import without_totals, without_units
 from cloudrel.files.numbers import NumberReader, holds_numbers
 from cloudrel.files.opening import open_table
 from cloudrel.files.options import ReadOptions
@@ -23,7 +25,11 @@ from cloudrel.files.times import TimeReader, second_pass
 from cloudrel.wording import count, suggestion
 
 BATCH_SAMPLES = 1_000_000
-_CORRECTED_SHARE = 0.1  # Fewer rows than this that repeat a time are taken for corrections.
+_EXTENSIONS = re.compile(r"(?<=.)(\.(csv|tsv|txt|tab|dat|json|xls[xm]|parquet|pq|gz|bz2|xz|snappy|zstd))+$", re.I)
+# Grafana puts the time of the download after the panel's title, and a browser may number it.
+_GRAFANA_SUFFIX = re.compile(
+    r"(?<=.)-data(-as-[a-z]+)?-\d[\d_.,-]{7,10}\s\d\d?[_:.]\d\d[_:.]\d\d(\s[AP]M)?( ?\(\d+\))?$"
+)
 
 Series = tuple[str, str, str]  # service, component, metric
 
@@ -44,14 +50,19 @@ def read_samples(path: Path, options: ReadOptions | None = None) -> Iterator[Bat
     """
     options = options or ReadOptions()
     with open_table(path, options, partial(header_score, options.time_column)) as table:
-        chunks = table.chunks()
+        chunks = without_units(table, table.chunks())
         first = next(chunks, None)
         if first is None:
             raise InputError(f"no rows below the header {listed(table.header)}")
-        reader = _SampleReader(table, find_layout(table, first, options.time_column), options, default_service(path))
+        layout, stem = find_layout(table, first, options.time_column), default_service(path)
+        # The readers look through the whole file where its start does not settle something.
+        everything, time = table.chunks, layout.time[0]
+        table.chunks = lambda: without_totals(table, without_units(table, everything()), time)
+        labeller = Labeller(table, layout, options.service and tidy(options.service), stem)
+        reader = _SampleReader(table, labeller.layout, options, stem)
         # One batch is held back, so that the last one carries the notes that only the end of the file brings.
         held, told = None, 0
-        for batch in reader.batches(chain([first], chunks)):
+        for batch in reader.batches(map(labeller, without_totals(table, chain([first], chunks), time))):
             if held is not None:
                 yield held
             held = batch
@@ -63,7 +74,7 @@ def read_samples(path: Path, options: ReadOptions | None = None) -> Iterator[Bat
 
 
 def default_service(path: Path) -> str:
-    return re.sub(r"(?<=.)(\.(csv|tsv|txt|tab|dat|parquet|pq|gz|bz2|xz|snappy|zstd))+$", "", path.name, flags=re.I)
+    return _GRAFANA_SUFFIX.sub("", _EXTENSIONS.sub("", path.name))
 
 
 class _SampleReader:
@@ -186,7 +197,7 @@ class _SampleReader:
             return
         keys = pd.DataFrame({"series": codes, "time": times})
         clashes = keys.duplicated().to_numpy()
-        many_clash = clashes.mean() >= _CORRECTED_SHARE
+        many_clash = clashes.mean() >= CORRECTED_SHARE
         if many_clash:
             self.table.note("many rows repeat a time; if a column tells them apart, name it component")
         for index in ignored:
@@ -201,7 +212,7 @@ class _SampleReader:
             if not many_clash or (len(labels) == len(chunk) and holds_numbers(column)):  # Row numbers are no label.
                 continue
             told_apart = clashes & ~keys.assign(label=label_codes).duplicated().to_numpy()
-            if told_apart.mean() >= _CORRECTED_SHARE:
+            if told_apart.mean() >= CORRECTED_SHARE:
                 raise chunk.error(
                     np.argmax(told_apart),
                     f"only column {name} tells this row from an earlier one of the same time; "

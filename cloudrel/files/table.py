@@ -5,6 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +13,16 @@ import pyarrow.compute as pc
 
 from cloudrel.errors import InputError
 
+Row = tuple[int, list[str]]  # its place in the file, and its cells
+
+_CELLS_AT_ONCE = 500_000
+
 
 @dataclass(frozen=True)
 class Chunk:
     columns: Sequence[pa.Array]
     places: np.ndarray  # where each row stands in the file, from 1
-    unit: str  # what the places count: "line" or "row"
+    unit: str  # what the places count: "line", "row" or "result"
 
     def __len__(self) -> int:
         return len(self.places)
@@ -36,9 +41,17 @@ class Table:
     chunks: Callable[[], Iterator[Chunk]]  # Each call reads from the start. No chunk is empty.
     delimiter: str | None = None
     notes: dict[str, None] = field(default_factory=dict)  # each once, in order
+    units: Sequence[str] = ()  # the first cells of a row of them below the header
 
     def note(self, text: str) -> None:
         self.notes[text] = None
+
+
+def in_chunks(rows: Iterator[Row], unit: str) -> Iterator[Chunk]:
+    """Rows of equal length, for the formats that are read one by one."""
+    for first in rows:
+        places, cells = zip(*chain([first], islice(rows, _CELLS_AT_ONCE // max(len(first[1]), 1))), strict=True)
+        yield Chunk([pa.array(column, pa.string()) for column in zip(*cells, strict=True)], np.array(places), unit)
 
 
 def is_text(column: pa.Array) -> bool:

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudrel.errors import InputError
+from cloudrel.files.code_pages import likely_pages
 from cloudrel.files.options import MAX_LINE_BYTES
 from cloudrel.files.table import quoted
 
@@ -53,6 +54,21 @@ def read_blocks(path: Path, encoding: str | None, note: Callable[[str], None]) -
                 line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # faster than bytes.count
             if len(rest) > MAX_LINE_BYTES:
                 raise InputError(f"line {line}: longer than the limit of {MAX_LINE_BYTES // 2**20} MiB")
+
+
+def first_characters(path: Path) -> str:
+    """Enough to tell the format, whatever the encoding."""
+    with _open(path) as file:
+        start = file.read(256)
+    return start.decode(_marked_encoding(start) or "latin-1", "ignore").lstrip("\ufeff \t\r\n")
+
+
+def read_whole(path: Path, encoding: str | None, most_bytes: int, note: Callable[[str], None]) -> str:
+    with _open(path) as file:
+        raw = file.read(most_bytes + 1)
+    if len(raw) > most_bytes:
+        raise InputError(f"larger than the limit of {most_bytes >> 20} MiB for this format; split it")
+    return _Decoder(_marked_encoding(raw[:256]) or encoding, note).to_utf8(raw, 1).decode("utf-8-sig")
 
 
 def _open(path: Path) -> BufferedIOBase:
@@ -106,14 +122,15 @@ class _Decoder:
 
     def _assume_western(self, raw: bytes, line: int) -> None:
         """Windows' Western code page shows as a few accents and signs among ASCII. Any other must be named."""
-        lines = b"\n".join([each for each in raw.splitlines() if not each.isascii()][:200])[:50_000]
+        # The last line may be cut within a character.
+        foreign = [each for each in raw.splitlines() if not each.isascii()][:200]
+        lines = b"\n".join(foreign[:-1] if foreign[1:] and not raw.endswith(b"\n") else foreign)
+        lines = lines if len(lines) < 50_000 else re.sub(rb"[\x30-\xff]{1,200}\Z", b"", lines[:50_000])
         text = lines.decode("cp1252", "replace")
         if re.search(r"[^\x00-\x7f]{3}|\ufffd|[a-z][À-Þ¡-±¹-¿ŠŽŒŸˆ‡†‚„ƒ‰]+[a-z]", text):
-            from charset_normalizer import from_bytes
-
-            guess = from_bytes(lines).best()
-            example = guess.encoding if guess else "cp1251"
-            raise InputError(f"line {line}: the text is not UTF-8; give the file's --encoding (perhaps {example})")
+            raise InputError(
+                f"line {line}: the text is not UTF-8; give the --encoding that reads right: {likely_pages(lines)}"
+            )
         word = next((each for each in re.split(r'[,;|"\t\n]', text) if not each.isascii()), "")
         self.note(f"not UTF-8, so read as Windows-1252; if {quoted(word)} on line {line} looks wrong, give --encoding")
         self.encoding, self.decoder = "cp1252", codecs.getincrementaldecoder("cp1252")()

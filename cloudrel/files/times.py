@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from datetime import timedelta, timezone
+from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
@@ -17,11 +19,23 @@ _EARLIEST, _LATEST = np.array(["1900", "2200"], "datetime64[us]").astype(np.int6
 _SPREADSHEET_1970 = 25_569  # days since the start of a spreadsheet's calendar
 _NUMBER = re.compile(r"-?[0-9]{1,19}([.,][0-9]*)?([eE]\+?[0-9]{1,2})?")
 _GROUPED = re.compile(r"[0-9]{1,3}([,.\s'’][0-9]{3}){3,6}")
+_PERFMON = re.compile(r"\(PDH-[CT]SV [\d.]+\) \(.*\)\((-?\d{1,3})\)")  # with the minutes by which UTC is ahead
+_OFFSET = re.compile(r"(?:UTC ?|GMT ?|[(\[](?=.\d\d:\d\d))([-+−])(1[0-4]|0?\d)(?::?([0-5]\d))?(?!\d)", re.IGNORECASE)
 _COMPACT_DATE = re.compile(r"(19[7-9]|20[0-9])[0-9](0[1-9]|1[0-2])[0-3][0-9]([0-2][0-9][0-5][0-9]([0-5][0-9])?)?")
 
 
 def looks_like_time(cell: str) -> bool:
     return looks_like_date(cell) or re.fullmatch(r"1[0-9]{9}([0-9]{3}){0,3}([.,][0-9]+)?", cell) is not None
+
+
+def zone_in(heading: str) -> timedelta | str | None:
+    """The offset or zone that a time column's name states, as in `Time (UTC+2)`. A bare abbreviation is given too."""
+    if counters := _PERFMON.fullmatch(heading):
+        return -timedelta(minutes=int(counters[1]))
+    if offset := _OFFSET.search(heading):
+        return int(offset[1].replace("−", "-") + "1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+    named = re.search(r"[(\[]([A-Z][a-z]+(?:/[\w-]+){1,2}|(?!GMT)[A-Z]{2,3}T)[)\]]", heading)
+    return named[1] if named and ("/" not in named[1] or named[1] in available_timezones()) else None
 
 
 class TimeReader:
@@ -33,6 +47,26 @@ class TimeReader:
         self.timezone = options.timezone
         self.order: str | None = options.date_order
         self.has_epochs = False
+        self.offset = 0  # in microseconds, of the times that carry none
+        self.remark: str | None = None  # for a file that has such times
+        for index in fields[0]:
+            self._heed(table.header[index])
+            if unit := "".join(table.units[index : index + 1]).strip("()[]"):
+                self._heed(f"({unit})")
+
+    def _heed(self, heading: str) -> None:
+        """--timezone wins, since it also knows when the clocks change."""
+        if _PERFMON.fullmatch(heading):
+            self.order = self.order or "mdy"
+        if self.timezone != "UTC" or not (zone := zone_in(heading)):
+            return
+        if isinstance(zone, timedelta):
+            self.offset = zone // timedelta(microseconds=1)
+            self.remark = f"read the times as {timezone(zone)}, as the header says; --timezone names another zone"
+        elif "/" in zone:
+            self.timezone, self.remark = zone, f"read the times in {zone}, as the header says"
+        else:  # Abbreviations are not unique.
+            self.remark = f"read the times as UTC, although the header says {zone}; give the --timezone"
 
     def read(self, chunk: Chunk, field: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The earlier and the later reading of each time. They differ only in an hour that the clocks repeat."""
@@ -41,6 +75,9 @@ class TimeReader:
         if times.min() < _EARLIEST or times.max() >= _LATEST:
             row = np.argmax((times < _EARLIEST) | (times >= _LATEST))
             raise chunk.error(row, f"the time {_shown(column, row)} is not within the years 1900 to 2199")
+        if self.remark and np.any(is_local):
+            self.table.note(self.remark)
+            times = times - np.where(is_local, self.offset, 0)
         if self.timezone == "UTC" or not np.any(is_local):
             return times, times
         codes, walls = pd.factorize(times)

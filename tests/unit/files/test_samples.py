@@ -46,12 +46,11 @@ def test_usual_column_names_take_their_roles_unless_they_hold_numbers(read):
     "content",
     [
         "time,region,cpu\n2024-03-13,east,1\n2024-03-13,west,2\n",
-        "time,region,metric,value\n2024-03-13,east,cpu,1\n2024-03-13,west,cpu,2\n",
-        "time,region,metric,value\n2024-03-13,1,cpu,1\n2024-03-13,2,cpu,2\n2024-03-14,1,cpu,1\n",
+        "time,region,metric,value\n2024-03-13,2024-03-13 10:00,cpu,1\n2024-03-13,2024-03-13 11:00,cpu,2\n",
     ],
 )
 def test_a_label_that_tells_series_apart_is_never_dropped(refusal, content):
-    assert "line 3: only column 'region'" in refusal(content)
+    assert "line 3: only column 'region'" in refusal(content, time_column="time")
 
 
 def test_spaces_do_not_make_another_series_and_case_does_with_a_note(save):

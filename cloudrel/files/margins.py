@@ -1,0 +1,63 @@
+"""The rows that a spreadsheet has around its data: units below the header, and totals at the end."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cloudrel.files.numbers import is_unit
+from cloudrel.files.table import Chunk, Table, first_cell, is_text, listed, quoted
+from cloudrel.files.times import zone_in
+
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|sums?|averages?|avg|mean|median|min(imum)?|max(imum)?|count|overall"
+    r"|summe|gesamt\w*|mittelwert|durchschnitt|somme|moyenne|totale|totaal|suma|promedio|итого|всего|合计|总计|合計|합계)"
+    r"\b\D*",
+    re.IGNORECASE,
+)
+
+
+def is_units_row(cells: Sequence[str]) -> bool:
+    """It names a unit, and holds no number and no time."""
+    cells = [cell for cell in cells[:50] if cell and not zone_in(f"({cell.strip('()[]')})")]
+    return any(map(is_unit, cells)) and not any(re.search(r"\d\d|^[-+]?[\d.,]+(?!/)", cell) for cell in cells)
+
+
+def without_units(table: Table, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    for first in chunks:
+        cells = _cells(first, 0)
+        if all(map(is_text, first.columns)) and is_units_row(cells):
+            table.note(f"skipped the units on {first.unit} {first.places[0]}: {listed(list(filter(None, cells)))}")
+            table.units = cells
+            first = first.where(np.arange(len(first)) > 0)
+        if len(first):
+            yield first
+        yield from chunks
+
+
+def without_totals(table: Table, chunks: Iterator[Chunk], time: int) -> Iterator[Chunk]:
+    """Only at the very end. Anywhere else such a row is passed on, to be refused for its time."""
+    held: list[Chunk] = []
+    for chunk in chunks:
+        end = len(chunk)
+        while end and _total_in(chunk, end - 1, time):
+            end -= 1
+        if end:
+            yield from held
+            yield chunk if end == len(chunk) else chunk.where(np.arange(len(chunk)) < end)
+            held = []
+        if end < len(chunk):
+            held.append(chunk.where(np.arange(len(chunk)) >= end))
+    for chunk in held:
+        for row, place in enumerate(chunk.places):
+            table.note(f"skipped the row {quoted(_total_in(chunk, row, time))} on {chunk.unit} {place}")
+
+
+def _total_in(chunk: Chunk, row: int, time: int) -> str:
+    """The word that marks a row as a summary: in place of its time, or first in a row that has none."""
+    cell = first_cell(chunk.columns[time].slice(row)) or next(filter(None, _cells(chunk, row)), "")
+    return cell if _TOTAL.fullmatch(cell) else ""
+
+
+def _cells(chunk: Chunk, row: int) -> list[str]:
+    return [first_cell(column.slice(row)) for column in chunk.columns[:50]]

@@ -1,0 +1,92 @@
+"""Exports that hold several tables, each under a header of its own: InfluxDB's annotated CSV, and `sadf -d`."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from cloudrel.errors import InputError
+from cloudrel.files.options import ReadOptions
+from cloudrel.files.table import Row, Table, in_chunks, quoted, tidy
+from cloudrel.files.text import read_blocks
+from cloudrel.prometheus.names import with_labels
+from cloudrel.wording import count
+
+_INFLUX = re.compile(r'(?:"?#(?:group|datatype|default)\b.*\n)*(?:"")?([,;\t])"?result"?\1"?table"?\1')
+_INFLUX_OWN = ("", "result", "table", "_start", "_stop")  # They tell of the query, not of the data.
+_SADF = re.compile(r"(?:[^;\n]*;-1;.*\n)*# hostname;interval;timestamp;")
+_SADF_TOTALS = ("-1", "all", "sum")
+_SADF_TEXT = ("idvendor", "idprod", "manufact", "product")
+
+
+def open_sections(path: Path, options: ReadOptions, head: str) -> Table | None:
+    """None for any other file. `head` is its first lines."""
+
+    def rows(delimiter: str) -> Iterator[Row]:
+        blocks = read_blocks(path, options.encoding, table.note)
+        lines = (line + "\n" for _, block in blocks for line in block.decode().split("\n")[:-1])
+        reader = csv.reader(lines, delimiter=delimiter, strict=True)
+        try:
+            yield from ((reader.line_num, cells) for cells in reader if any(map(str.strip, cells)))
+        except csv.Error as error:
+            raise InputError(f"line {reader.line_num}: {error}") from None
+
+    if _SADF.match(head):
+        table = Table(["ts", "component", "metric", "value"], lambda: in_chunks(_sadf(rows(";")), "line"))
+    elif found := _INFLUX.match(head):
+        table = Table([], lambda: in_chunks(_influx(rows(found[1]), table.header, table.note), "line"), found[1])
+        names = (tidy(name) for _, cells in rows(found[1]) if _is_influx_header(cells) for name in cells)
+        table.header = [name for name in dict.fromkeys(names) if name not in _INFLUX_OWN]
+    else:
+        return None
+    return table
+
+
+def _is_influx_header(cells: list[str]) -> bool:
+    return cells[1:3] == ["result", "table"]
+
+
+def _influx(rows: Iterator[Row], columns: list[str], note: Callable[[str], None]) -> Iterator[Row]:
+    header: list[str] = []
+    types: list[str] = []
+    for line, cells in rows:
+        if cells[0].startswith("#"):
+            types = cells if cells[0] == "#datatype" else types
+        elif _is_influx_header(cells):
+            header = list(map(tidy, cells))
+            is_text = dict(zip(header, types, strict=False)).get("_value") == "string"
+        elif cells[1:] == ["error", "reference"]:
+            raise InputError(f"line {line}: InfluxDB reports an error here, so the export is not whole")
+        else:
+            row = _by_name(header, cells, line)
+            if is_text:
+                note(f"ignored field {quoted(row.get('_field', ''))}, which holds text")
+            else:
+                yield line, [row.get(name, "") for name in columns]
+
+
+def _sadf(rows: Iterator[Row]) -> Iterator[Row]:
+    """A column in capitals, such as CPU or IFACE, says which item a row is about."""
+    header: list[str] = []
+    sections: dict[tuple[str, ...], str] = {}  # in which each metric first came
+    for line, cells in rows:
+        if cells[0].startswith("#"):
+            header = list(map(tidy, cells))
+            items = [name for name in header[3:] if name.isupper() and name.isalpha()]
+            metrics = [name for name in header[3:] if name not in (*items, *_SADF_TEXT)]
+        elif cells[1:2] != ["-1"]:  # That is a restart or a comment.
+            if any("[...]" in name for name in header):
+                raise InputError(f"line {line}: all items are on one line; run sadf without -h")
+            row = _by_name(header, cells, line)
+            labels = {name: row[name] for name in items if row[name] not in _SADF_TOTALS}
+            for name in metrics:
+                # NFS and TCP both have a retrans/s.
+                is_taken = sections.setdefault((name, *items), metrics[0]) != metrics[0]
+                metric = with_labels(name, labels | {"section": metrics[0] if is_taken else ""})
+                yield line, [cells[2], cells[0], metric, row[name]]
+
+
+def _by_name(header: list[str], cells: list[str], line: int) -> dict[str, str]:
+    if len(cells) < len(header) or any(cells[len(header) :]):
+        raise InputError(f"line {line}: {count(len(cells), 'cell')}, but the header has {len(header)}")
+    return dict(zip(header, cells, strict=False))
