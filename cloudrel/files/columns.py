@@ -141,7 +141,7 @@ def _numbers_components(column: pa.Array, times: pa.Array) -> bool:
 
 
 def _time_rank(name: str) -> int | None:
-    word = plain(name)
+    word = "time" if "PDH-" in name else plain(name)  # as Windows' Performance Monitor heads it
     for candidate in (word, re.sub("(utc|gmt|local|iso|seconds|millis|[mun]?s)$", "", word)):
         if candidate in _TIME:
             return _TIME.index(candidate) + len(_TIME) * (candidate != word)

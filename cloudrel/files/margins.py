@@ -20,7 +20,9 @@ _TOTAL = re.compile(
 def is_units_row(cells: Sequence[str]) -> bool:
     """It names a unit, and holds no number and no time."""
     cells = [cell for cell in cells[:50] if cell and not zone_in(f"({cell.strip('()[]')})")]
-    return any(map(is_unit, cells)) and not any(re.search(r"\d\d|^[-+]?[\d.,]+(?!/)", cell) for cell in cells)
+    return any(is_unit(cell) or cell == "-" for cell in cells) and not any(
+        re.search(r"\d\d|^[-+]?[\d.,]+(?!/)", cell) for cell in cells
+    )
 
 
 def without_units(table: Table, chunks: Iterator[Chunk]) -> Iterator[Chunk]:

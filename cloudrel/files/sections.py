@@ -14,7 +14,23 @@ from cloudrel.wording import count
 
 _INFLUX = re.compile(r'(?:"?#(?:group|datatype|default)\b.*\n)*(?:"")?([,;\t])"?result"?\1"?table"?\1')
 _INFLUX_OWN = ("", "result", "table", "_start", "_stop")  # They tell of the query, not of the data.
-_SADF = re.compile(r"(?:[^;\n]*;-1;.*\n)*# hostname;interval;timestamp;")
+_SADF = re.compile(r'^"?# ?hostname[" ]*([,;\t])[" ]*interval[" ]*\1[" ]*timestamp', re.IGNORECASE | re.MULTILINE)
+_SADF_ITEMS = (
+    "CPU",
+    "DEV",
+    "IFACE",
+    "INTR",
+    "FILESYSTEM",
+    "MOUNTPOINT",
+    "TTY",
+    "FCHOST",
+    "FAN",
+    "TEMP",
+    "IN",
+    "DEVICE",
+    "BUS",
+    "BAT",
+)
 _SADF_TOTALS = ("-1", "all", "sum")
 _SADF_TEXT = ("idvendor", "idprod", "manufact", "product")
 
@@ -25,14 +41,14 @@ def open_sections(path: Path, options: ReadOptions, head: str) -> Table | None:
     def rows(delimiter: str) -> Iterator[Row]:
         blocks = read_blocks(path, options.encoding, table.note)
         lines = (line + "\n" for _, block in blocks for line in block.decode().split("\n")[:-1])
-        reader = csv.reader(lines, delimiter=delimiter, strict=True)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
             yield from ((reader.line_num, cells) for cells in reader if any(map(str.strip, cells)))
         except csv.Error as error:
             raise InputError(f"line {reader.line_num}: {error}") from None
 
-    if _SADF.match(head):
-        table = Table(["ts", "component", "metric", "value"], lambda: in_chunks(_sadf(rows(";")), "line"))
+    if found := _SADF.search(head):
+        table = Table(["ts", "component", "metric", "value"], lambda: in_chunks(_sadf(rows(found[1])), "line"))
     elif found := _INFLUX.match(head):
         table = Table([], lambda: in_chunks(_influx(rows(found[1]), table.header, table.note), "line"), found[1])
         names = (tidy(name) for _, cells in rows(found[1]) if _is_influx_header(cells) for name in cells)
@@ -66,15 +82,15 @@ def _influx(rows: Iterator[Row], columns: list[str], note: Callable[[str], None]
 
 
 def _sadf(rows: Iterator[Row]) -> Iterator[Row]:
-    """A column in capitals, such as CPU or IFACE, says which item a row is about."""
+    """A column such as CPU or IFACE says which item a row is about."""
     header: list[str] = []
     sections: dict[tuple[str, ...], str] = {}  # in which each metric first came
     for line, cells in rows:
         if cells[0].startswith("#"):
             header = list(map(tidy, cells))
-            items = [name for name in header[3:] if name.isupper() and name.isalpha()]
-            metrics = [name for name in header[3:] if name not in (*items, *_SADF_TEXT)]
-        elif cells[1:2] != ["-1"]:  # That is a restart or a comment.
+            items = [name for name in header[3:] if name.upper() in _SADF_ITEMS]
+            metrics = [name for name in header[3:] if name not in ("", *items, *_SADF_TEXT)]
+        elif header and cells[1:2] != ["-1"]:  # That is a restart or a comment.
             if any("[...]" in name for name in header):
                 raise InputError(f"line {line}: all items are on one line; run sadf without -h")
             row = _by_name(header, cells, line)

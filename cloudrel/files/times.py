@@ -19,7 +19,7 @@ _EARLIEST, _LATEST = np.array(["1900", "2200"], "datetime64[us]").astype(np.int6
 _SPREADSHEET_1970 = 25_569  # days since the start of a spreadsheet's calendar
 _NUMBER = re.compile(r"-?[0-9]{1,19}([.,][0-9]*)?([eE]\+?[0-9]{1,2})?")
 _GROUPED = re.compile(r"[0-9]{1,3}([,.\s'’][0-9]{3}){3,6}")
-_PERFMON = re.compile(r"\(PDH-[CT]SV [\d.]+\) \(.*\)\((-?\d{1,3})\)")  # with the minutes by which UTC is ahead
+_PERFMON = re.compile(r"\WPDH-[CT]SV .*[(（](-?\d{1,3})[)）]", re.I)  # with the minutes by which UTC is ahead
 _OFFSET = re.compile(r"(?:UTC ?|GMT ?|[(\[](?=.\d\d:\d\d))([-+−])(1[0-4]|0?\d)(?::?([0-5]\d))?(?!\d)", re.IGNORECASE)
 _COMPACT_DATE = re.compile(r"(19[7-9]|20[0-9])[0-9](0[1-9]|1[0-2])[0-3][0-9]([0-2][0-9][0-5][0-9]([0-5][0-9])?)?")
 

@@ -129,6 +129,8 @@ db;60;{B} UTC;6,00;7,00
         "shop|db|atmptf/s": [6],
         'shop|db|retrans/s{section="atmptf/s"}': [7],
     }
+    resaved = export.replace(",", ".").replace(";", ", ").replace("hostname", "Hostname").replace('"', "")
+    assert series(read("A title\n" + resaved)) == series(read(export))
     assert "line 12: 4 cells, but the header has 5" in refusal(export + f"db;60;{C} UTC;6\n")
 
 
@@ -204,7 +206,7 @@ def test_prometheus_series_have_one_name_however_their_labels_are_written(read, 
 
 @pytest.mark.usefixtures("any_block_size")
 @pytest.mark.parametrize("time_name", ["time", "when"])
-@pytest.mark.parametrize("units", [",%,ms", "UTC,[%],[ms]", "yyyy-mm-dd,percent,1/s"])
+@pytest.mark.parametrize("units", [",%,ms", ",-,-", "UTC,[%],[ms]", "yyyy-mm-dd,percent,1/s"])
 def test_units_and_totals_are_no_samples(read, time_name, units):
     frame = read(f"{time_name},cpu,wait\n{units}\n{A},1,2\n{B},3,4\n\nTotal,4,6\nAverage:,2,3\n")
     assert series(frame) == {"shop||cpu": [1, 3], "shop||wait": [2, 4]}
