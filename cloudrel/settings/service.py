@@ -88,6 +88,7 @@ class ServiceSettings(Section):
     methods: list[str] | None = Field(None, min_length=1)
     alarm: str | None = None
     key_series: list[str] = []
+    keep: list[str] = Field(["*"], min_length=1)
     ignore: list[str] = []
     sensitivity: float = Field(1.0, gt=0)
     direction: Direction | dict[str, Direction] = "both"

@@ -95,6 +95,15 @@ def test_an_ignored_series_is_no_incident(project):
     assert run_as(project, SLOW, watched={}, ignored={"ignore": ["gateway/latency_*"]}) == {"watched"}
 
 
+def test_keep_lists_the_series_to_watch_and_a_change_of_it_reaches_the_kept_steps(project):
+    project.ingest(SLOW).configure({"keep": ["cpu", "gateway/errors"], "ignore": ["gateway/cpu"]}).run()
+    assert project.incidents() == []
+    past = T0 - 6 * DAY, T0 - 5 * DAY
+    kept = [key for key in SLOW.keys if (key.metric == "cpu") != (key.component == "gateway")]
+    assert set(read_panel(project, *past).keys) == {key for key in kept if key.metric in ("cpu", "errors")}
+    assert set(read_panel(project.configure(), *past).keys) == set(SLOW.keys)
+
+
 @pytest.mark.parametrize(("gaps", "filled"), [("interpolate", [2, 3]), ("zero", [0, 0]), ("missing", [np.nan] * 2)])
 def test_the_gap_policy_fills_short_gaps_but_no_silence(project, gaps, filled):
     values = np.array([1, np.nan, np.nan, 4, *[np.nan] * 8, 5])[:, None]

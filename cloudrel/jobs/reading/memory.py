@@ -37,7 +37,7 @@ class Memory:
         mapped = {
             name: source.model_dump(exclude={"url", "statement_timeout"}) for name, source in settings.sources.items()
         }
-        self._sources_hash = digest_of(mapped, self._own.ignore)
+        self._sources_hash = digest_of(mapped, self._own.keep, self._own.ignore)
         self._run: tuple[pd.Timestamp, pd.Timestamp] | None = None
         self._fresh: set[tuple[pd.Timestamp, pd.Timedelta]] = set()  # the parts that this job has read and kept
 
@@ -173,7 +173,7 @@ class Memory:
         return Grid.of(self._service, start, end, step, {key: found[key] for key in found if self.is_wanted(key)})
 
     def is_wanted(self, key: SeriesKey) -> bool:
-        return not matches(key, self._own.ignore)
+        return matches(key, self._own.keep) and not matches(key, self._own.ignore)
 
 
 def _steps_of(row: Row | None, step: pd.Timedelta) -> Grid | None:

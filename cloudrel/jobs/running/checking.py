@@ -159,6 +159,7 @@ def _unmatched(own: ServiceSettings, panel: Panel) -> Iterator[tuple[str, str]]:
     metrics = [("", key.metric) for key in panel.keys]  # A metric is a counter in all components or in none.
     for setting, patterns, keys in (
         ("alarm", [own.alarm] if own.alarm else [], panel.keys),
+        ("keep", own.keep, panel.keys),
         ("key_series", own.key_series, panel.keys),
         ("direction", [] if isinstance(own.direction, str) else list(own.direction), panel.keys),
         ("kinds", list(own.kinds), panel.keys),
