@@ -22,7 +22,7 @@ _TIME = (
     *("ts", "timestamp", "time", "datetime", "eventtime", "timegenerated", "epoch", "unixtime", "unixtimestamp"),
     *("date", "ds", "dt", "t", "createdat", "recordedat", "collectedat", "bucket", "zeit", "zeitstempel", "datum"),
 )
-_ROLES = {
+ROLES = {
     "service": ("service", "servicename", "app", "application"),
     "component": ("component", "componentname", "host", "hostname", "instance", "pod", "node", "container", "server"),
     "metric": ("metric", "metricname", "series", "name", "field", "kpi", "variable"),
@@ -52,7 +52,7 @@ def header_score(wanted: str | None, cells: Sequence[str], below: Sequence[str])
     if len(cells) < 2:
         return 0
     first = cells[:50]
-    named = [index for index, cell in enumerate(first) if _time_rank(cell) is not None or cell == wanted]
+    named = [index for index, cell in enumerate(first) if time_rank(cell) is not None or cell == wanted]
     if any(map(looks_like_time, first)):
         return 0
     if not named and any(cell and parse_number(cell, ".") is not None for cell in first):
@@ -71,7 +71,7 @@ def find_layout(table: Table, chunk: Chunk, time_column: str | None) -> Layout:
     free = {index: plain(name) for index, name in enumerate(header) if index not in time}
     roles: dict[str, int] = {}
     labels = next((index for index in free if free[index] == "labels" and _holds_labels(chunk.columns[index])), None)
-    for role, names in _ROLES.items():
+    for role, names in ROLES.items():
         exact = [index for index in free if header[index].lower() == role]
         if role == "metric" and not exact:
             exact = [index for index in free if header[index] == "__name__"]
@@ -140,7 +140,7 @@ def _numbers_components(column: pa.Array, times: pa.Array) -> bool:
     return first_cell(column).isdigit() and len(times.unique()) <= len(times) / 1.5
 
 
-def _time_rank(name: str) -> int | None:
+def time_rank(name: str) -> int | None:
     word = "time" if "PDH-" in name else plain(name)  # as Windows' Performance Monitor heads it
     for candidate in (word, re.sub("(utc|gmt|local|iso|seconds|millis|[mun]?s)$", "", word)):
         if candidate in _TIME:
@@ -163,7 +163,7 @@ def _find_time(table: Table, chunk: Chunk, wanted: str | None) -> tuple[int, ...
     else:
         if any(map(looks_like_time, header[:5])):
             raise InputError(f"the first row holds data ({listed(header)}); add a header that names the columns")
-        ranks = {index: rank for index, name in enumerate(header) if (rank := _time_rank(name)) is not None}
+        ranks = {index: rank for index, name in enumerate(header) if (rank := time_rank(name)) is not None}
         if _UNNAMED.fullmatch(header[0]) and looks_like_time(top(0)):
             ranks[0] = 2 * len(_TIME)
         # A column named "time" may be a duration, beside a "date" that holds the times.

@@ -47,8 +47,8 @@ def open_sections(path: Path, options: ReadOptions, head: str) -> Table | None:
         except csv.Error as error:
             raise InputError(f"line {reader.line_num}: {error}") from None
 
-    if found := _SADF.search(head):
-        table = Table(["ts", "component", "metric", "value"], lambda: in_chunks(_sadf(rows(found[1])), "line"))
+    if sadf := _SADF.search(head):
+        table = Table(["ts", "component", "metric", "value"], lambda: in_chunks(_sadf(rows(sadf[1])), "line"))
     elif found := _INFLUX.match(head):
         table = Table([], lambda: in_chunks(_influx(rows(found[1]), table.header, table.note), "line"), found[1])
         names = (tidy(name) for _, cells in rows(found[1]) if _is_influx_header(cells) for name in cells)

@@ -20,8 +20,8 @@ class Queries:
         self.by_name = preset.queries | settings.queries
         self.service_label = settings.labels.service or preset.service
         given = settings.labels.component
-        self._component_labels = list(preset.component) if given is None else given
-        self._labels = self._component_labels if settings.service else [self.service_label, *self._component_labels]
+        self.component_labels = list(preset.component) if given is None else given
+        self._labels = self.component_labels if settings.service else [self.service_label, *self.component_labels]
 
     def text(self, name: str, service: str) -> str:
         return self._filled(self.by_name[name], service)
@@ -33,7 +33,7 @@ class Queries:
 
     def key(self, name: str, labels: Mapping[str, str]) -> SeriesKey:
         """Labels without a role stay in the metric's name, so that no two series become one."""
-        component = ":".join(labels[label] for label in self._component_labels if label in labels)
+        component = ":".join(labels[label] for label in self.component_labels if label in labels)
         rest = {label: value for label, value in labels.items() if label not in (*self._labels, "__name__")}
         return SeriesKey(component, with_labels(self._settings.metric_prefix + name, rest))
 

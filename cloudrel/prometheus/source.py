@@ -93,6 +93,29 @@ class PrometheusSource:
             last = self._edge(None, self._times(_EPOCH, datetime.now(UTC)), newest=True)
         return None if last is None else datetime.fromtimestamp(last, UTC)
 
+    def metric_names(self) -> set[str]:
+        """Of the latest look-up that finds any."""
+        with self._named():
+            for at in _blocks(self._times(_EPOCH, datetime.now(UTC)))[::-1]:
+                start = min(at, self._now - _LONGEST_LOOKUP)
+                if found := self.client.label_values(
+                    "__name__", self.queries.selectors(None), start, start + _LONGEST_LOOKUP
+                ):
+                    return found
+        return set()
+
+    def slowest_scrape(self, last: datetime) -> float:
+        """The seconds between two scrapes of the slowest service, in the two hours up to a time. 0 if unknown."""
+        at, label, slowest = int(last.timestamp()) + self._interval, self.queries.service_label, 0.0
+        for selector in self.queries.selectors(None):
+            # A young series has few samples however often it is scraped, so they are counted against its age.
+            age = f"(max_over_time(timestamp({selector})[2h:2m]) - min_over_time(timestamp({selector})[2h:2m]))"
+            query = f"max(min by ({label}) ({age} / (count_over_time({selector}[2h]) - 1 > 0)))"
+            with self._named():
+                found = self.client.evaluate(query, range(at, at + 1))
+            slowest = max([slowest, *(value for series in found for value in series.values)])
+        return slowest
+
     def warnings(self) -> list[str]:
         """The queries that give nothing in the hour up to the last scrape. A preset's may lack their metrics."""
         if (last := self.last_scrape()) is None:

@@ -1,0 +1,84 @@
+"""A settings file in the making."""
+
+from __future__ import annotations
+
+import json
+import re
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+_SECRET_PARAMETER = re.compile(r"([?&])((?!sslkey)\w*(?:password|token|key|secret)\w*)=([^&]*)", re.IGNORECASE)
+
+
+@dataclass
+class Draft:
+    lines: list[str] = field(default_factory=list)
+    found: list[str] = field(default_factory=list)  # a sentence on each source, for the person who asked
+    metrics: list[str] = field(default_factory=list)  # some, for the example of `keep`
+    _names: set[str] = field(default_factory=set)
+
+    def remark(self, text: str) -> None:
+        printable = "".join(character if character.isprintable() else " " for character in text)
+        self.lines += [f"# {line}" for line in textwrap.wrap(printable, 110, break_on_hyphens=False)]
+
+    def source(self, name: str, found: str) -> str:
+        """Begins a source, and returns the name of its section."""
+        name = re.sub(r"[^A-Za-z0-9_-]+", "_", name)
+        while name in self._names:
+            name += "_"
+        self._names.add(name)
+        self.found.append(found)
+        self.lines.append("")
+        self.remark(found)
+        self.lines.append(f"[sources.{name}]")
+        return f"sources.{name}"
+
+    def set(self, key: str, value: object, remark: str = "", is_on: bool = True) -> None:
+        self.remark(remark)
+        key = key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _toml(key)
+        self.lines.append(f"{'' if is_on else '# '}{key} = {_toml(value)}")
+
+    def text(self) -> str:
+        end = Draft(
+            ["", "# For every service. A section such as [services.checkout] sets the same for one.", "[defaults]"]
+        )
+        end.set(
+            "keep",
+            self.metrics[:3] or ["*"],
+            "Watch only these series; `ignore` leaves some out. * matches anything.",
+            False,
+        )
+        end.set("timezone", "Europe/Berlin", "The clock that your days and weeks follow; UTC by default.", False)
+        end.set("direction", {"*latency*": "up", "*error*": "up"}, "Series that matter in one direction only.", False)
+        start = "# Written by `cloudrel init`. `cloudrel check` tests it, and docs/settings.md lists every key."
+        return "\n".join([start, *self.lines, *end.lines, ""])
+
+
+def without_secrets(url: str, variable: str) -> tuple[str, list[str]]:
+    """The address with ${NAME} for each secret, and those names. The password's is named `variable`."""
+    secrets: dict[str, None] = {}
+
+    def hidden(name: str, value: str) -> str:
+        if not value or re.fullmatch(r"\$\{\w+\}", value):
+            return value
+        secrets[name] = None
+        return f"${{{name}}}"
+
+    if login := re.match(r"([\w+]+://[^:/?]*:)(.*)(@.*)", url, re.DOTALL):
+        url = login[1] + hidden(variable, login[2]) + login[3]
+    prefix = variable.partition("_")[0]
+    url = _SECRET_PARAMETER.sub(lambda at: f"{at[1]}{at[2]}={hidden(f'{prefix}_{at[2].upper()}', at[3])}", url)
+    return url, list(secrets)
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, str):
+        if '"' in value and "'" not in value and value.isprintable():
+            return f"'{value}'"
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, Mapping):
+        pairs = (f"{key if key.isalpha() else _toml(key)} = {_toml(item)}" for key, item in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    assert isinstance(value, Sequence)
+    return f"[{', '.join(map(_toml, value))}]"
