@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from cloudrel.cli import database, demo, ingest, inspect, models, report, review, run
+from cloudrel.cli import database, demo, ingest, init, inspect, models, report, review, run
 from cloudrel.cli.output import note, say
 from cloudrel.errors import CloudrelError
 from cloudrel.resources import DAGS_FOLDER
@@ -18,6 +18,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=N
 
 for command in (
     demo.demo,
+    init.init,
     run.run,
     ingest.ingest,
     run.train,
