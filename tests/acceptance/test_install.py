@@ -5,8 +5,10 @@ for, so a dependency that it forgets is missing there too.
 """
 
 import ast
+import ensurepip
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -136,6 +138,44 @@ def test_without_airflow_a_csv_file_becomes_scores_and_a_report(installed):
 
 def test_without_airflow_every_other_module_imports_and_a_detector_works(from_wheel):
     assert int(from_wheel.run("python", "-c", LIBRARY)) == 88
+
+
+def test_the_documented_git_installs_work_with_the_pip_that_python_bundles(tmp_path):
+    bundled = next(Path(ensurepip.__path__[0]).glob("_bundled/pip-*.whl"), None)
+    if not bundled or not (CHECKOUT / ".git").exists():
+        pytest.skip("this Python bundles no pip, or this is not a git checkout")
+    commands = re.search(r"```sh\n(.*?REPOSITORY.*?)```", (CHECKOUT / "docs/deployment.md").read_text(), re.DOTALL)[1]
+    offline = "--dry-run --ignore-installed --no-deps --no-index --no-build-isolation"
+    pip = f'pip() {{ "{sys.executable}" "{bundled}/pip" "$@" {offline}; }}'
+    script = f"{pip}\n{commands.replace('REPOSITORY', CHECKOUT.as_uri())}"
+    done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Would install cloudrel-") == commands.count("pip install") > 0
+
+
+def test_make_demo_on_a_fresh_clone_as_an_ordinary_user(tmp_path):
+    """Root becomes one in a user namespace: a real one might not be allowed to read this Python."""
+    as_user = ["unshare", "--user", "--map-user=1000", "--map-group=1000"] if os.geteuid() == 0 else []
+    if not (CHECKOUT / ".git").exists() or subprocess.run([*as_user, "true"]).returncode:
+        pytest.skip("this is not a git checkout, or root may not become another user")
+    clone, home = tmp_path / "clone", tmp_path / "home"
+    subprocess.run(["git", "clone", "--quiet", CHECKOUT, clone], check=True)
+    venv.create(clone / ".venv", symlinks=True)
+    needed = [*DEPENDENCIES, *PYPROJECT["project"]["optional-dependencies"]["airflow"], "hatchling", "editables", "pip"]
+    link_packages(needed, Path(sysconfig.get_path("purelib", "venv", {"base": clone / ".venv"})))
+    (clone / ".venv/bin/pip").write_text(
+        '#!/bin/sh\nexec .venv/bin/python -m pip "$@" --no-index --no-build-isolation\n'
+    )
+    (clone / ".venv/bin/pip").chmod(0o755)
+    home.mkdir()
+    environment = {"PATH": os.defpath, "HOME": str(home)}
+    done = subprocess.run(
+        [*as_user, "make", "demo"], cwd=clone, env=environment, capture_output=True, text=True, timeout=1200
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "caught as inc-" in done.stdout
+    assert "demo-catalog" in Path(re.search(r"^Report: (.*)", done.stdout, re.MULTILINE)[1]).read_text()
+    assert list(home.glob("**/postmaster.pid")) == []
 
 
 @pytest.mark.parametrize("command", ["up", "demo"])
