@@ -38,6 +38,8 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
         timescale = f"TimescaleDB {server.timescaledb}" if server.timescaledb else "no TimescaleDB"
         rows.append(("database", "ok", f"{database}: Postgres {server.version}, {timescale}"))
         planner = Planner(settings, database, session)
+        # Before the planner, which goes on without a Prometheus that fails.
+        rows += [(source.name, "warning", text) for source in planner.sources.prometheus for text in source.warnings()]
         try:
             end = planner.end_of_data()
         except EmptyWindow:
@@ -157,6 +159,7 @@ def _unmatched(own: ServiceSettings, panel: Panel) -> Iterator[tuple[str, str]]:
     metrics = [("", key.metric) for key in panel.keys]  # A metric is a counter in all components or in none.
     for setting, patterns, keys in (
         ("alarm", [own.alarm] if own.alarm else [], panel.keys),
+        ("keep", own.keep, panel.keys),
         ("key_series", own.key_series, panel.keys),
         ("direction", [] if isinstance(own.direction, str) else list(own.direction), panel.keys),
         ("kinds", list(own.kinds), panel.keys),
