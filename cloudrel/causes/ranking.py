@@ -26,7 +26,7 @@ _PROPAGATION = 1.5
 _KPIROOT = 0.3
 _LEARNED = 0.05
 _CHANGED = 1.5  # multiplies the score of a series that got worse just after a change to its component
-_CLEAR = 0.7  # The first cause is clear if the next one that is not its like scores less than this share.
+_CLEAR = 0.6  # The first cause is clear if the next one that is not its like scores less than this share.
 _BYSTANDER = 0.9  # the most that a series which may not come first scores, as a share of the first's score
 
 _DIGITS = 9  # Scores that differ only by rounding error are ties.

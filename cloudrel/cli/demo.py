@@ -23,9 +23,9 @@ def demo() -> None:
     import pandas as pd
 
     from cloudrel.airflow.environment import run_dag_once
-    from cloudrel.demo.everyday import service_in_slow_trouble, service_with_a_missed_job
+    from cloudrel.demo.everyday import service_in_slow_trouble, service_with_a_missed_job, simulated_changes
     from cloudrel.demo.fleet import simulate_fleet
-    from cloudrel.jobs.reading.ingestion import ingest_panels
+    from cloudrel.jobs.reading.ingestion import ingest_change_events, ingest_panels
     from cloudrel.settings import Settings
     from cloudrel.settings.loading import default_home
     from cloudrel.warehouse import incidents, views
@@ -43,6 +43,7 @@ def demo() -> None:
         loaded = ingest_panels(
             database, panels, [(_PREFIX + caller, _PREFIX + callee) for caller, callee in fleet.calls]
         )
+        ingest_change_events(database, [(_PREFIX + service, *rest) for service, *rest in simulated_changes(fleet, end)])
         note(f"Loaded a simulated fleet: {count(len(panels), 'service')}, {count(len(loaded.series), 'series')}.")
         note("Running the DAG cloudrel_nightly. The first night trains every model, which takes a minute or two.")
         with progress_bar() as progress:

@@ -42,27 +42,32 @@ def ingest(
     decimal: Decimal = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
+    change_events: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Rows of service, component, ts, kind, description, url.")
+    ] = None,
 ) -> None:
-    """Load samples or a call graph from files. Loading twice changes nothing."""
-    if not files and not topology:
-        raise InputError("name a file of samples, or --topology FILE")
-    from cloudrel.files import ReadOptions, read_topology
-    from cloudrel.jobs.reading.ingestion import ingest_calls
+    """Load samples, a call graph or change events from files. Loading twice changes nothing."""
+    if not (files or topology or change_events):
+        raise InputError("name a file of samples, or --topology FILE, or --change-events FILE")
+    from cloudrel.files import ReadOptions, read_change_events, read_topology
+    from cloudrel.jobs.reading.ingestion import ingest_calls, ingest_change_events
     from cloudrel.settings import load_settings
     from cloudrel.warehouse.opening import open_database
 
     # Read first, so that a bad call graph stops the command before any sample is written.
     calls = topology and read_topology(topology, ReadOptions(service, encoding=encoding, delimiter=delimiter))
+    options: tuple[Any, ...] = (service, time_column, timezone, date_order, decimal, encoding, delimiter)
+    events = read_change_events(change_events, ReadOptions(*options)) if change_events else None
     with open_database(load_settings()) as database:
         if files:
-            say(
-                describe(
-                    load(database, files, service, time_column, timezone, date_order, decimal, encoding, delimiter)
-                )
-            )
+            say(describe(load(database, files, *options)))
         if calls:
             ingest_calls(database, calls)
             say(f"Loaded {count(len(set(calls)), 'call')}.")
+        if events is not None:
+            for warning in ingest_change_events(database, events):
+                note(f"warning: {warning}")
+            say(f"Loaded {count(len({event[:-1] for event in events}), 'change event')}.")
 
 
 def load(database: Database, files: Sequence[Path], *options: Any) -> Ingested:

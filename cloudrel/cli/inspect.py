@@ -52,6 +52,7 @@ def diagnose(
         planner = Planner(fleet.settings, fleet.database, session)
         planner.services([service], first, last)
         planner.refresh_topology()
+        planner.refresh_change_events()
         job = ServiceJob(fleet.settings, fleet.database, session, service)
         rankings = diagnose_window(job, first, last, alarm_component, alarm_metric, None if components else top)
     for text in job.outcome.notes:

@@ -9,11 +9,12 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from cloudrel.demo.fleet import Fault
+from cloudrel.demo.fleet import Fault, Fleet
 from cloudrel.series import Panel, SeriesKey
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _NONE = pd.Timedelta(0)
+_SLOWER_FOR = 4 * _DAY + 10 * _HOUR
 
 
 class Life:
@@ -98,6 +99,17 @@ def service_in_slow_trouble(name: str, end: pd.Timestamp) -> Panel:
     """Its disk is full twelve days after the end, and it has been 5% slower for four days."""
     life = Life(end - 28 * _DAY, end, _HOUR / 4, np.random.default_rng(1), weekend=0.6)
     series = life.web()
-    series["latency_ms"] *= np.where(life.during(end - 4 * _DAY - 10 * _HOUR, 5 * _DAY), 1.05, 1)
+    series["latency_ms"] *= np.where(life.during(end - _SLOWER_FOR, 5 * _DAY), 1.05, 1)
     written = life.noisy(1.1 * life.step / _DAY, 1.0).cumsum() / np.exp(0.5)
     return life.panel(name, series | {"disk_used_percent": 100 - 12 * 1.1 - written[-1] + written})
+
+
+def simulated_changes(fleet: Fleet, end: pd.Timestamp) -> list[tuple[str, str, pd.Timestamp, str, str, None]]:
+    """A release before each level shift, a harmless flag even closer to it, and the deploy that slowed the archive."""
+    changes = [("archive", "", end - _SLOWER_FOR, "deploy", "archive v8", None)]
+    for fault in (each for each in fleet.faults if each.kind == "level_shift"):
+        changes.append(
+            (fault.service, fault.component, fault.start - _HOUR / 6, "release", f"{fault.component} v2", None)
+        )
+        changes.append((fault.service, "cache", fault.start - _HOUR / 12, "flag", "longer expiry", None))
+    return changes

@@ -71,8 +71,8 @@ class Cause:
     metric: str
     score: float
     explanation: str
-    moved: bool = True
-    change_event_id: str | None = None
+    moved: bool = field(default=True, compare=False)
+    change_event_id: str | None = field(default=None, compare=False)
 
 
 class Detector(ABC):

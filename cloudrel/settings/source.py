@@ -67,6 +67,7 @@ class SourceSettings(Section):
     epoch: Literal["s", "ms", "us", "ns"] | None = None
     statement_timeout: Duration = Field(timedelta(minutes=5), gt=timedelta(0), le=timedelta(days=1))
     topology_query: str | None = None
+    change_events_query: str | None = Field(None, exclude=True)  # It changes no sample.
 
     # How Prometheus is reached says nothing about what it gives, so a dump of the settings leaves that out.
     prometheus: SecretStr | None = Field(None, exclude=True)

@@ -17,7 +17,7 @@ from cloudrel.wording import count
 
 _FEWEST_DAYS = 7
 _RANGE = 1.45  # in spreads: a little over 80%, since the pace may change again
-_SURE, _SURE_WITHIN = 3.0, 3  # Even this many spreads slower, it must get there within this many horizons.
+_SURE, _SURE_WITHIN = 2.5, 3  # Even this many spreads slower, it must get there within this many horizons.
 _KEPT_WITHIN = 1.3  # horizons, for one that is known
 _MOST_AHEAD = 1100
 _PLOTTED_DAYS = 42
@@ -36,6 +36,9 @@ def _heading_for(weeks: Weeks, column: int, limit: Limit) -> Finding | None:
     extremes = panel.values[:, column] + (0 if panel.reach is None else panel.reach[:, column, int(limit.way > 0)])
     by_day = blocks(limit.way * extremes, panel.steps_per_day)
     peaks = np.where(2 * (~np.isnan(by_day)).sum(axis=0) >= len(by_day), np.fmax.reduce(by_day), np.nan)
+    week, latest = by_day[:, -8:-1], by_day[-1, -1] if by_day.size else np.nan
+    if week.size and latest < 2 * np.fmin.reduce(week.ravel()) - np.fmax.reduce(week.ravel()):
+        peaks[-1] = latest  # What came before today's resize says nothing any more.
     rows, top = np.flatnonzero(~np.isnan(peaks)), limit.way * limit.value
     if len(rows) < _FEWEST_DAYS or rows[-_FEWEST_DAYS] < len(peaks) - 4 * _FEWEST_DAYS:
         return None

@@ -44,4 +44,5 @@ def warnings(session: Session, services: Sequence[str] | None = None) -> Iterato
         known = {"", *row.known, *map(without_pod_suffix, row.known)}
         if row.known and (odd := sorted({*row.components} - known)):
             hint = suggestion(odd[0], known) if len(odd) == 1 else ""
-            yield f"change events name components that {row.service!r} does not have: {names(list(map(repr, odd)))}{hint}"
+            listed = names(list(map(repr, odd)))
+            yield f"change events name components that {row.service!r} does not have: {listed}{hint}"

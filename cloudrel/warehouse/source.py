@@ -72,6 +72,13 @@ class TableSource:
             rows = session.execute(SQL(query("source.calls")).format(query=subquery(self._settings.topology_query)))
         return [(row.service, row.source, row.target) for row in rows]
 
+    def change_events(self, since: datetime | None) -> list[Row]:
+        if not self._settings.change_events_query:
+            return []
+        given = subquery(self._settings.change_events_query)
+        with self._reading(InputError, "change_events_query: ") as session:
+            return session.execute(SQL(query("change_events.from_query")).format(query=given, since=Literal(since)))
+
     def warnings(self, last: datetime) -> list[str]:
         """What is amiss in the hour up to the source's last row, short of an error."""
         start, end, mapping = last - timedelta(hours=1), last + timedelta(seconds=1), self._mapping

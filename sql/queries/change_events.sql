@@ -30,3 +30,10 @@ from cloudrel_data.change_events e
 where e.origin <> 'metrics' and (%(services)s::text[] is null or e.service = any(%(services)s))
 group by e.service
 order by e.service;
+
+-- name: from_query
+-- Through JSON, since only the service and the time must be among its columns.
+select service::text, whole ->> 'component' as component, ts::timestamptz, whole ->> 'kind' as kind,
+    whole ->> 'description' as description, whole ->> 'url' as url
+from (select service, ts, to_jsonb(given) as whole from {query} as given) events
+where service::text <> '' and isfinite(ts::timestamptz) and ts::timestamptz >= coalesce({since}::timestamptz, '-infinity');

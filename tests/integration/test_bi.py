@@ -41,6 +41,10 @@ def owner(new_database):
         give_verdict(session, "shop-4", "dismissed", "test")
         for minute in (50, 100, 600, 3000):  # 10 and 20 minutes early, false, and pending
             add_warning(session, SHOP, START + minute * MINUTE)
+        insert(session, "change_events", service=SHOP, ts=START, kind="deploy", description="<b>v2")
+        seen = {"trend_id": "trd-1", "day": START, "service": SHOP, "seen_at": START, "since": START, "kind": "creep"}
+        plot = dict.fromkeys(["value", "expected", "low", "high"], "{1}") | {"first_ts": START, "step": DAY}
+        insert(session, "sightings", **seen, **plot, series='[["db", "memory"]]', summary="It grows")
     return database
 
 
@@ -143,6 +147,9 @@ def test_every_dashboard_query_runs_as_the_reader(reader):
     assert services == [QUOTED, SHOP]
     answers = panel_answers(reader, services)
     assert all(answers.values())
+    (changes,) = DASHBOARD["annotations"]["list"]
+    assert ask(reader, expand(changes["target"]["rawSql"], services)) == [(START, f"{SHOP} deploy: &lt;b>v2")]
+    assert not any(any(map(any, rows)) for rows in panel_answers(reader, []).values())
     figures = [answers[title] for title in ("Incidents", "False alarms", "Warning lead time", "Coverage")]
     assert figures == [[(4,)], [(0.5,)], [(15,)], [(1,)]]
     assert answers["Incidents per day"] == [(START, 0, 4, 0, 0)]

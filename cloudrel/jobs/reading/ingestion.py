@@ -12,7 +12,7 @@ import numpy as np
 from cloudrel.errors import InputError
 from cloudrel.files import Batch, ReadOptions, read_samples
 from cloudrel.series import Panel
-from cloudrel.warehouse import kept, samples
+from cloudrel.warehouse import change_events, kept, samples
 from cloudrel.warehouse.database import Database, Session
 from cloudrel.wording import count
 
@@ -74,6 +74,13 @@ def ingest_panels(database: Database, panels: Iterable[Panel], calls: Sequence[t
 def ingest_calls(database: Database, calls: Sequence[tuple[str, str, str]]) -> None:
     with database.session() as session, session.transaction():
         samples.replace_calls(session, calls)
+
+
+def ingest_change_events(database: Database, events: Sequence[tuple]) -> list[str]:
+    """Returns warnings about the names in them."""
+    with database.session() as session, session.transaction():
+        change_events.store(session, events, "file")
+        return list(change_events.warnings(session, sorted({event[0] for event in events})))
 
 
 def _write(session: Session, batch: Batch, total: Ingested) -> int:

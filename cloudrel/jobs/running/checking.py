@@ -21,7 +21,7 @@ from cloudrel.settings import ServiceSettings, Settings
 from cloudrel.settings.loading import settings_file
 from cloudrel.settings.service import matches
 from cloudrel.verdict.tuning import tuned_threshold
-from cloudrel.warehouse import incidents
+from cloudrel.warehouse import change_events, incidents
 from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.schema import describe_server
 from cloudrel.wording import count, duration, moment, names
@@ -44,6 +44,8 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
             end = planner.end_of_data()
         except EmptyWindow:
             return rows
+        planner.refresh_change_events()
+        rows += [("change events", "warning", text) for text in change_events.warnings(session)]
         services: set[str] = set()
         for source in planner.sources.each:
             services |= (found := source.services(end - LOOKBACK, end))

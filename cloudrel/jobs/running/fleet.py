@@ -50,6 +50,7 @@ class Fleet:
             first, last = planner.window(start, end, services)
             names = planner.services(services, first - DAY if first else planner.unseen_since(last), last)
             planner.refresh_topology()
+            planner.refresh_change_events()
         return Plan(names, first, last, detectors)
 
     def run(self, plan: Plan, is_routine: bool = False) -> Iterator[Outcome]:

@@ -14,7 +14,7 @@ from cloudrel.errors import InputError
 from cloudrel.jobs.reading.data import LOOKBACK
 from cloudrel.series.resample import DAY
 from cloudrel.settings import Settings
-from cloudrel.warehouse import models, samples, windows
+from cloudrel.warehouse import change_events, models, samples, windows
 from cloudrel.warehouse.database import Database, Session
 from cloudrel.warehouse.source import Sources
 from cloudrel.wording import period, suggestion
@@ -126,6 +126,14 @@ class Planner:
         if calls := self.sources.calls():
             with self._session.transaction():
                 samples.replace_calls(self._session, calls)
+
+    def refresh_change_events(self) -> None:
+        """Each source's, from a while before the latest that it has given."""
+        for table in self.sources.tables:
+            latest = change_events.latest_from(self._session, table.name)
+            if events := table.change_events(latest and latest - LOOKBACK):
+                with self._session.transaction():
+                    change_events.store(self._session, events, table.name)
 
 
 def balanced_batches(

@@ -86,11 +86,9 @@ def test_granger_puts_the_leader_before_the_follower(make_panel, course):
     wave = np.zeros(240)
     wave[205:235] = 30 + 10 * np.random.default_rng(3).normal(size=30)
     series = {"alarm": course(40) + wave, "a": course(40) + np.roll(wave, 2), "b": course(40) + np.roll(wave, -2)}
-    statistics = {
-        cause.metric: float(cause.explanation.rpartition("F ")[2].rstrip(")").replace(",", ""))
-        for cause in ranked(make_panel(series))
-    }
-    assert statistics["b"] > 10 * statistics["a"]
+    leader, follower = ranked(make_panel(series))
+    assert (leader.metric, leader.explanation.endswith("(Granger p < 0.001)")) == ("b", True)
+    assert float(follower.explanation.rpartition("p = ")[2].rstrip(")")) > 0.01
 
 
 def test_too_few_steps_leave_out_the_granger_test(make_panel):

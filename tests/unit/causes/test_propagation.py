@@ -33,11 +33,11 @@ def test_blame_passes_down_to_the_cause(make_panel, cascade):
     assert by_component(rankings["propagation"])[0].component == "database"
     explanation = rankings["fused"][0].explanation
     assert explanation.startswith("database/latency rose from ")
-    assert explanation.endswith(", 2 minutes before the alarm; reached gateway along gateway → api → database")
+    assert explanation.endswith(", 2 minutes before the alarm; spread database → api → gateway")
 
 
 def test_no_alarm_is_needed(first, cascade):
-    assert first(cascade, alarm=None).explanation.endswith("along gateway → api → database")
+    assert first(cascade, alarm=None).explanation.endswith("spread database → api → gateway")
 
 
 def test_trouble_that_began_long_before_the_window_is_followed(first, course):
@@ -90,7 +90,7 @@ def test_a_callee_that_fell_silent_is_the_cause(first, cascade, course):
 
 def test_cycles_and_self_calls_end(first, cascade):
     cause = first(cascade, calls=(*CHAIN, "api>gateway", "api>api", "database>database"))
-    assert cause.explanation.endswith("along gateway → api → database")
+    assert cause.explanation.endswith("spread database → api → gateway")
 
 
 def test_load_is_traced_up_to_where_it_entered(first, course):
@@ -102,7 +102,7 @@ def test_load_is_traced_up_to_where_it_entered(first, course):
     }
     cause = first(series, alarm=SeriesKey("database", "cpu"))
     assert (cause.component, cause.metric) == ("gateway", "requests")
-    assert cause.explanation.endswith("reached database along gateway → api → database")
+    assert cause.explanation.endswith("spread gateway → api → database")
 
 
 def test_without_an_alarm_a_busy_component_counts_for_more(first, course):

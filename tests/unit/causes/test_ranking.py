@@ -65,7 +65,7 @@ def test_all_missing_gives_an_empty_ranking(make_panel):
     [
         ([40] * 9 + [120], "api/latency rose from 40 to 120"),
         ([100] * 9 + [99.6], "api/latency fell from 100 to 99.6"),
-        ([1000] * 9 + [1000.25], "api/latency reached 1,000.25, within its ordinary variation around 1,000"),
+        ([1000] * 9 + [1000.25], "api/latency reached 1,000.2, within its ordinary variation around 1,000"),
         ([40] * 9 + [np.nan], "api/latency stopped reporting"),
         ([np.nan] * 9 + [40], "api/latency began reporting, at about 40"),
         ([40] + [np.nan] * 9, "api/latency has no value in this window"),

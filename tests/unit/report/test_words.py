@@ -12,7 +12,11 @@ from cloudrel.wording import names
 
 START = datetime(2025, 12, 31, 22, tzinfo=UTC)
 HOUR = timedelta(hours=1)
-Incident = namedtuple("Incident", "incident_id story_id service severity started_at ended_at summary priority ending")
+Incident = namedtuple(
+    "Incident",
+    "incident_id story_id service severity started_at ended_at summary priority ending change_event_id",
+    defaults=[None],
+)
 
 
 def incident(service, story=None, hours=0, summary="cpu rose"):
