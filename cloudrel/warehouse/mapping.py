@@ -25,7 +25,7 @@ _JSON = {114, 3802}
 class Mapping:
     def __init__(self, session: Session, settings: SourceSettings) -> None:
         self._settings = settings
-        self.relation = SQL("{} as source").format(_relation(session, settings))
+        self.relation = SQL("{} as source").format(relation_of(session, settings))
         with session.cursor(named_rows=False) as cursor:
             cursor.execute(SQL(query("source.columns")).format(relation=self.relation))
             described = cursor.description
@@ -141,7 +141,7 @@ def subquery(text: str) -> Composable:
     return SQL("({}\n)").format(SQL(re.sub(r";[;\s]*(--[^\n']*\s*)*\Z", "", text)))
 
 
-def _relation(session: Session, settings: SourceSettings) -> Composable:
+def relation_of(session: Session, settings: SourceSettings) -> Composable:
     if settings.table is None:
         return subquery(settings.query or "")
     # A name is tried as spelled, and then as SQL reads it: in lower case unless quoted.
