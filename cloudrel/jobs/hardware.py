@@ -1,0 +1,126 @@
+"""Cordial's daily job: read the log of memory errors, learn from its past, and store the advice."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import pandas as pd
+
+from cloudrel.errors import CorruptModel, InputError
+from cloudrel.files import ReadOptions
+from cloudrel.files.memory_errors import find_columns, read_errors, table_of_text
+from cloudrel.hardware.advice import Budget, advise
+from cloudrel.hardware.backtest import Backtest, backtest, models_over_time
+from cloudrel.hardware.log import Bank, Log, as_micros, as_time
+from cloudrel.hardware.model import FEWEST_BANKS, Model, learn
+from cloudrel.series.state import State
+from cloudrel.settings.memory import MemorySettings
+from cloudrel.warehouse import memory
+from cloudrel.warehouse.database import Database, Row
+from cloudrel.warehouse.memory import Explained
+from cloudrel.warehouse.memory_source import open_error_table
+from cloudrel.wording import count
+
+
+class NoLog(InputError):
+    """This team has no log of memory errors."""
+
+
+@dataclass(frozen=True)
+class Issued:
+    at: datetime
+    reason: str  # for the method in use
+    banks: list[Row]
+
+
+def issue_advice(settings: MemorySettings, database: Database, at: datetime | None = None) -> Issued:
+    """From the errors before `at`: by default all of them."""
+    # Advice with a mistyped year would stay the latest for good.
+    if at and not (at.year >= 1900 and at <= datetime.now(UTC) + timedelta(days=1)):
+        raise InputError(f"cannot advise for {at.date()}; name a time from 1900 up to tomorrow")
+    log, end = _read_log(settings, database)
+    if at is None:
+        at = _latest_moment(database, end)
+    log = log.before(as_micros(at))
+    model, situations = _model(database, log, at), {bank: log.situation(bank, as_micros(at)) for bank in log.failed}
+    reason, budget = _reason(model), Budget(settings.spare_rows, settings.min_probability)
+    while True:
+        with database.session() as session:
+            standing = memory.advice_before(session, at)
+        advised: dict[Bank, Explained] = {}
+        for bank, situation in situations.items():
+            before = standing.get(bank)
+            advice = advise(model, situation, before.advice if before else None, budget, log.rows_per_bank)
+            advised[bank] = before if before and advice is before.advice else Explained(advice, reason)
+        rows = memory.advice_rows(at, advised, log)
+        with database.session() as session, session.transaction():
+            session.lock("memory advice")
+            # Had a run for an earlier time ended meanwhile, its rows would be missing from the budget.
+            if memory.advice_before(session, at) == standing:
+                memory.replace_advice(session, at, rows, settings.keep)
+                return Issued(at, reason, memory.banks(session, at) if advised else [])
+
+
+def run_backtest(settings: MemorySettings, database: Database, at: datetime | None = None) -> Backtest:
+    """On the errors before `at`. It stores nothing."""
+    log, end = _read_log(settings, database)
+    log = log.before(as_micros(at or end))
+    if not log.failed:
+        raise InputError("no bank has had a UER, so there is nothing to backtest")
+    return backtest(log, models_over_time(log), Budget(settings.spare_rows, settings.min_probability))
+
+
+def _latest_moment(database: Database, end: datetime) -> datetime:
+    """The log's end, but not before the last advice, nor in the future for the sake of one wrong clock."""
+    now = datetime.now(UTC).replace(microsecond=0)
+    with database.session() as session:
+        return min(max(end, memory.last_issue(session) or end), now).astimezone(UTC)
+
+
+def _read_log(settings: MemorySettings, database: Database) -> tuple[Log, datetime]:
+    """What was loaded and the mapped table as one, and the first whole second after it."""
+    with database.session() as session:
+        last, frame = memory.last_error(session), memory.errors(session, whole=settings.is_mapped)
+    if settings.is_mapped and len(mapped := _read_table(settings, database)):
+        frame = pd.concat([frame, mapped]) if len(frame) else mapped
+        last = as_time(frame["ts"].max())
+    if last is None:
+        hint = "load one with 'cloudrel ingest --memory-errors FILE', or name its table under [memory]"
+        raise NoLog(
+            "the table of memory errors is empty" if settings.is_mapped else f"there is no log of memory errors; {hint}"
+        )
+    return Log.of(frame), last.astimezone(UTC).replace(microsecond=0) + timedelta(seconds=1)
+
+
+def _read_table(settings: MemorySettings, database: Database) -> pd.DataFrame:
+    with open_error_table(settings, database) as source:
+        found = find_columns(source.header, settings.columns.model_dump())
+        header, places = [source.header[index] for index in found.values()], {role: at for at, role in enumerate(found)}
+        table = table_of_text(header, source.batches(header), places["ts"])
+        return read_errors(table, places, ReadOptions(timezone=settings.timezone))
+
+
+def _model(database: Database, log: Log, at: datetime) -> Model:
+    """One a week, from the errors before its Monday, so that it does not depend on which runs came first."""
+    monday = (at - timedelta(days=at.weekday())).replace(hour=0, minute=0, second=0, microsecond=0)
+    past = log.before(as_micros(monday))
+    with database.session() as session:
+        stored = memory.model(session, monday, past.digest)
+    with suppress(CorruptModel):  # The same log gives the same model again.
+        if stored:
+            return Model.from_state(State.from_bytes(stored))
+    model = learn(past, as_micros(monday))
+    with database.session() as session:
+        memory.store_model(session, monday, past.digest, model.to_state().to_bytes())
+    return model
+
+
+def _reason(model: Model) -> str:
+    if model.has_learned:
+        return f"Learned from {count(model.labelled_banks, 'bank')} with four or more failed rows."
+    return (
+        f"Too few failed banks to learn from, so the neighbouring-rows rule is used. It takes {FEWEST_BANKS} with four"
+        f" or more failed rows and a month of history; the log had {model.labelled_banks}."
+    )
