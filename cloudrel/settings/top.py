@@ -9,6 +9,7 @@ from typing import Literal, Self
 
 from pydantic import Field, SecretStr, model_validator
 
+from cloudrel.settings.memory import MemorySettings
 from cloudrel.settings.section import Duration, Section
 from cloudrel.settings.service import ServiceSettings
 from cloudrel.settings.source import SourceSettings
@@ -51,6 +52,7 @@ class Settings(Section):
     training: Training = Training()
     retention: Retention = Retention()
     notify: list[Route] = []
+    memory: MemorySettings = MemorySettings()
 
     @model_validator(mode="after")
     def _keeps_what_runs_read(self) -> Self:

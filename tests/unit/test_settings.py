@@ -17,6 +17,8 @@ HEADINGS = {
     "ServiceSettings": "Services",
     "SourceSettings": "Sources",
     "Route": "Notifications",
+    "MemorySettings": "Memory",
+    "MemoryColumns": "Memory columns",
 }
 
 
