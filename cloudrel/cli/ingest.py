@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cloudrel.cli.memory import MemoryErrors, load_log, read_log
 from cloudrel.cli.output import note, progress_bar, say
 from cloudrel.errors import InputError
 from cloudrel.wording import count
@@ -42,10 +43,11 @@ def ingest(
     decimal: Decimal = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
+    memory_errors: MemoryErrors = None,
 ) -> None:
-    """Load samples or a call graph from files. Loading twice changes nothing."""
-    if not files and not topology:
-        raise InputError("name a file of samples, or --topology FILE")
+    """Load samples, a call graph or memory errors from files. Loading twice changes nothing."""
+    if not files and not topology and not memory_errors:
+        raise InputError("name a file of samples, or --topology FILE, or --memory-errors FILE")
     from cloudrel.files import ReadOptions, read_topology
     from cloudrel.jobs.reading.ingestion import ingest_calls
     from cloudrel.settings import load_settings
@@ -53,6 +55,9 @@ def ingest(
 
     # Read first, so that a bad call graph stops the command before any sample is written.
     calls = topology and read_topology(topology, ReadOptions(service, encoding=encoding, delimiter=delimiter))
+    errors = memory_errors and read_log(
+        memory_errors, None, time_column, timezone, date_order, decimal, encoding, delimiter
+    )
     with open_database(load_settings()) as database:
         if files:
             say(
@@ -63,6 +68,8 @@ def ingest(
         if calls:
             ingest_calls(database, calls)
             say(f"Loaded {count(len(set(calls)), 'call')}.")
+        if errors is not None:
+            load_log(database, errors)
 
 
 def load(database: Database, files: Sequence[Path], *options: Any) -> Ingested:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from cloudrel.cli import database, demo, ingest, inspect, models, report, review, run
+from cloudrel.cli import database, demo, ingest, inspect, memory, models, report, review, run
 from cloudrel.cli.output import note, say
 from cloudrel.errors import CloudrelError
 from cloudrel.resources import DAGS_FOLDER
@@ -23,6 +23,7 @@ for command in (
     run.train,
     inspect.diagnose,
     run.anticipate,
+    memory.memory,
     report.report,
     review.review,
     review.feedback,
