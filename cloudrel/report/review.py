@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 
 from cloudrel.errors import InputError
 from cloudrel.report.details import load_details
+from cloudrel.report.memory import load_memory
 from cloudrel.report.overview import load_overview
 from cloudrel.report.rendering import render
 from cloudrel.report.stories import SEVERITIES, Story
@@ -49,7 +50,8 @@ def report_page(session: Session, visit: Visit, start: datetime | None, end: dat
         raise InputError(f"unknown severity {severity!r}; choose from {', '.join(SEVERITIES)}")
     overview = load_overview(session, views.find_period(session, start, end, visit.services), severity)
     details = load_details(session, overview.stories, overview.warnings, overview.trends)
-    return _page(session, visit, "report", overview=overview, details=details)
+    memory = load_memory(session, overview.period)
+    return _page(session, visit, "report", overview=overview, details=details, memory=memory)
 
 
 def incident_page(session: Session, visit: Visit, incident_id: str) -> str:

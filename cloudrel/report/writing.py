@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cloudrel.errors import InputError
 from cloudrel.report.details import load_details
+from cloudrel.report.memory import load_memory
 from cloudrel.report.overview import load_overview
 from cloudrel.report.rendering import render
 from cloudrel.warehouse import views
@@ -29,11 +30,12 @@ def write_report(
     """
     with database.session() as session, session.transaction(read_only=True):
         overview = load_overview(session, views.find_period(session, start, end, services))
+        memory = load_memory(session, overview.period)
         if output.suffix.lower() == ".md":
-            text = render("report.md", overview=overview)
+            text = render("report.md", overview=overview, memory=memory)
         else:
             details = load_details(session, overview.stories, overview.warnings, overview.trends)
-            text = render("report.html", overview=overview, details=details)
+            text = render("report.html", overview=overview, details=details, memory=memory)
     try:
         _replace(output, text)
     except OSError as error:
