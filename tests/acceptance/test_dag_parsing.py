@@ -42,7 +42,7 @@ def test_dags_parse_without_heavy_imports_and_place_their_neural_tasks(tmp_path)
     variables = {f"CLOUDREL_NEURAL_{name}": value for name, value in placement.items()}
     parsed = json.loads(last_line(PARSE, DAGS_FOLDER, home=tmp_path, **variables))
     assert {"torch", "stumpy", "sklearn", "pandas"}.isdisjoint(parsed["modules"])
-    assert parsed["overlap"] == [1] * 4
+    assert parsed["overlap"] == [1] * 5
     neural = {name for name, task in parsed["tasks"].items() if task[:2] == ["gpu", "gpus"]}
     assert parsed["pods"] == {name: {"pod_template_file": "/pods/gpu.yaml"} for name in neural}
     assert neural == {

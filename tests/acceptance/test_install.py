@@ -25,7 +25,7 @@ from tests.support import T0, simulated
 CHECKOUT = Path(__file__).resolve().parents[2]
 PYPROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
 DEPENDENCIES = PYPROJECT["project"]["dependencies"]
-DAGS = ["cloudrel_anticipate", "cloudrel_nightly", "cloudrel_reconfigure", "cloudrel_retrain"]
+DAGS = ["cloudrel_anticipate", "cloudrel_memory", "cloudrel_nightly", "cloudrel_reconfigure", "cloudrel_retrain"]
 
 LIBRARY = """
 import importlib.util, pkgutil, sys, cloudrel
