@@ -93,6 +93,6 @@ def _print_advice(issued: Issued, form: Format) -> None:
         print_rows(columns, ([getattr(bank, name) for name in columns] for bank in issued.banks), form)
     elif new := [bank for bank in issued.banks if bank.is_new]:
         rows = [
-            (address(each), each.pattern, len(each.failed_rows), each.action, ranges(each.new_rows)) for each in new
+            (*address(each), each.pattern, len(each.failed_rows), each.action, ranges(each.new_rows)) for each in new
         ]
-        print_rows(["bank", "pattern", "failed", "action", "new rows to spare"], rows)
+        print_rows(["device", "bank", "pattern", "failed", "action", "new rows to spare"], rows)

@@ -41,7 +41,7 @@ class Plot(NamedTuple):
 
 class Card(NamedTuple):
     bank: Row
-    address: str
+    address: tuple[str, str]
     pattern: str
     earlier_rows: str
     new_rows: str
@@ -97,11 +97,11 @@ def _work(rows: int, banks: int) -> str:
     return " and ".join(part for part in parts if part)
 
 
-def address(bank: Row) -> str:
-    names = " ".join(filter(None, (bank.datacenter, bank.server, bank.device)))
+def address(bank: Row) -> tuple[str, str]:
+    """The device, and the bank's place in it."""
     channel = f" ch {bank.channel}" if bank.channel else ""  # Most logs give only the pseudo channel.
-    stack = f"stack {bank.stack} sid {bank.sid}"
-    return f"{names} {stack}{channel} pc {bank.pseudo_channel} bg {bank.bank_group} bank {bank.bank}"
+    place = f"stack {bank.stack} sid {bank.sid}{channel} pc {bank.pseudo_channel} bg {bank.bank_group} bank {bank.bank}"
+    return " ".join(filter(None, (bank.datacenter, bank.server, bank.device))), place
 
 
 def ranges(rows: Iterable[int]) -> str:
