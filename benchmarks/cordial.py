@@ -99,9 +99,10 @@ def main() -> None:
     if arguments.log:
         real = Log.of(read_memory_errors(arguments.log, ReadOptions())[0])
         print(f"\n{arguments.log.name}")
-        print_backtest(backtest(real, models_over_time(real), BUDGET))
+        own = models_over_time(real)
+        print_backtest(backtest(real, own, BUDGET))
         print("\nThe same log with the last simulated model, which the product never uses")
-        print_backtest(backtest(real, {0: models[max(models)]}, BUDGET))
+        print_backtest(backtest(real, {min(own): models[max(models)]}, BUDGET))
     print(f"\n{time.process_time():.0f} CPU seconds")
 
 
