@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cloudrel.cli.memory import MemoryErrors, load_log, read_log
 from cloudrel.cli.output import note, progress_bar, say
 from cloudrel.errors import InputError
 from cloudrel.wording import count
@@ -45,10 +46,11 @@ def ingest(
     change_events: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Rows of service, component, ts, kind, description, url.")
     ] = None,
+    memory_errors: MemoryErrors = None,
 ) -> None:
-    """Load samples, a call graph or change events from files. Loading twice changes nothing."""
-    if not (files or topology or change_events):
-        raise InputError("name a file of samples, or --topology FILE, or --change-events FILE")
+    """Load samples, a call graph, change events or memory errors from files. Loading twice changes nothing."""
+    if not (files or topology or change_events or memory_errors):
+        raise InputError("name a file of samples, or --topology FILE, --change-events FILE or --memory-errors FILE")
     from cloudrel.files import ReadOptions, read_change_events, read_topology
     from cloudrel.jobs.reading.ingestion import ingest_calls, ingest_change_events
     from cloudrel.settings import load_settings
@@ -58,6 +60,7 @@ def ingest(
     calls = topology and read_topology(topology, ReadOptions(service, encoding=encoding, delimiter=delimiter))
     options: tuple[Any, ...] = (service, time_column, timezone, date_order, decimal, encoding, delimiter)
     events = read_change_events(change_events, ReadOptions(*options)) if change_events else None
+    errors = read_log(memory_errors, None, *options[1:]) if memory_errors else None
     with open_database(load_settings()) as database:
         if files:
             say(describe(load(database, files, *options)))
@@ -68,6 +71,8 @@ def ingest(
             for warning in ingest_change_events(database, events):
                 note(f"warning: {warning}")
             say(f"Loaded {count(len({event[:-1] for event in events}), 'change event')}.")
+        if errors is not None:
+            load_log(database, errors)
 
 
 def load(database: Database, files: Sequence[Path], *options: Any) -> Ingested:
