@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Literal
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 
 from airflow.api_fastapi.app import get_auth_manager
 from airflow.api_fastapi.auth.managers.models.resource_details import DagDetails
@@ -12,7 +12,7 @@ from airflow.api_fastapi.core_api.security import resolve_user_from_token
 from airflow.configuration import conf
 from fastapi import HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, RedirectResponse
 from starlette.middleware.base import RequestResponseEndpoint
 
 from cloudrel.report.review import error_page
@@ -43,6 +43,10 @@ async def _refusal(request: Request) -> Response | None:
     try:
         user = await resolve_user_from_token(bearer if by_bearer else request.cookies.get("_token"))
     except HTTPException:
+        if request.method == "GET" and not by_bearer and "text/html" in request.headers.get("accept", ""):
+            here = request.url.path + f"?{request.url.query}" * bool(request.url.query)
+            airflow = request.scope["root_path"].rpartition("/")[0]
+            return RedirectResponse(f"{airflow}/api/v2/auth/login?{urlencode({'next': here})}", 303)
         message = "Log in to Airflow, then open cloudrel from its menu."
         return HTMLResponse(error_page(request.scope["root_path"], message, log_in=True), 401)
 

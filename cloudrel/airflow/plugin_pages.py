@@ -14,12 +14,19 @@ from pydantic import AfterValidator, BeforeValidator
 from cloudrel.airflow.connection import airflow_settings
 from cloudrel.airflow.plugin_access import guard, problem
 from cloudrel.errors import CloudrelError, InputError
+from cloudrel.jobs.incidents.diagnosis import diagnose_window
+from cloudrel.jobs.incidents.explanation import explain_period
+from cloudrel.jobs.running.planning import in_utc
+from cloudrel.jobs.service import ServiceJob
 from cloudrel.report import review
+from cloudrel.report.links import Links
+from cloudrel.settings import load_settings
 from cloudrel.warehouse import feedback, views
 from cloudrel.warehouse.database import Session, Unreachable
 from cloudrel.warehouse.opening import open_database
 
-_PAGES = ("/", "/incident", "/queue", "/models")
+_PAGES = ("/", "/incident", "/queue", "/explain", "/models")
+_MOST_CAUSES = 10
 _NOTICES = ("answered", "reported")
 
 
@@ -60,6 +67,29 @@ def incident(request: Request, incident_id: Annotated[Text, Query(alias="id")]) 
 def queue(request: Request) -> str:
     with _session(read_only=True) as session:
         return review.queue_page(session, _visit(request))
+
+
+@app.get("/explain")
+def explain(
+    request: Request,
+    start: Annotated[OptionalTime, Query(alias="from")] = None,
+    end: Annotated[OptionalTime, Query(alias="to")] = None,
+    series: Text = "",
+    rank: bool = False,
+) -> str:
+    visit, settings, found, causes = _visit(request), airflow_settings(), None, None
+    with open_database(settings) as database, database.session() as session:
+        period = views.find_period(session, start, end, visit.services)
+        if visit.service:
+            job, span = (
+                ServiceJob(settings, database, session, visit.service),
+                (in_utc(period.start), in_utc(period.end)),
+            )
+            found = explain_period(job, *span, series.strip() or None)
+            if rank:  # Without the learned rankers, which would load torch into the web server.
+                ranked = diagnose_window(job, *span, None, None, _MOST_CAUSES, methods=())["fused"]
+                causes = [cause for cause in ranked if cause.moved]
+        return review.explain_page(session, visit, period, series, found, causes)
 
 
 @app.get("/models")
@@ -130,6 +160,7 @@ def _visit(request: Request) -> review.Visit:
         service=given.get("service", ""),
         answered=given.get("answered", ""),
         reported="reported" in given,
+        links=Links(load_settings()),
     )
 
 

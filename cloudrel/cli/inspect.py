@@ -1,4 +1,4 @@
-"""`cloudrel diagnose`, `evaluate` and `check`: commands that look, and change no result."""
+"""`cloudrel diagnose`, `explain`, `evaluate` and `check`: commands that look, and change no result."""
 
 from __future__ import annotations
 
@@ -23,9 +23,10 @@ from cloudrel.cli.options import (
     method_names,
     open_fleet,
 )
-from cloudrel.cli.output import note, print_rows
+from cloudrel.cli.output import note, print_rows, say
 from cloudrel.cli.summary import exit_if_failed, follow
 from cloudrel.errors import InputError
+from cloudrel.wording import moment
 
 _CAUSE_COLUMNS = ["method", "rank", "component", "metric", "score", "explanation", "moved", "change_event_id"]
 
@@ -75,6 +76,35 @@ def diagnose(
         print_rows(_CAUSE_COLUMNS[:-2], [row[:-2] for row in rows if row[-2] or row[1] == 1], form)
     else:
         print_rows(_CAUSE_COLUMNS, rows, form)
+
+
+def explain(
+    service: Service,
+    start: Annotated[datetime, FROM],
+    end: Annotated[datetime, TO],
+    series: Annotated[str | None, typer.Option(metavar="NAME", help="A metric, or component/metric.")] = None,
+    form: OutputFormat = Format.table,
+) -> None:
+    """Say why a period was or was not an incident."""
+    from cloudrel.jobs.incidents.explanation import explain_period
+    from cloudrel.jobs.running.planning import Planner, in_utc
+    from cloudrel.jobs.service import ServiceJob
+
+    with open_fleet() as fleet, fleet.database.session() as session:
+        Planner(fleet.settings, fleet.database, session).services([service], in_utc(start), in_utc(end))
+        job = ServiceJob(fleet.settings, fleet.database, session, service)
+        found = explain_period(job, in_utc(start), in_utc(end), series)
+    if form != Format.table:
+        row = (service, start, end, found.outcome, found.sentence, *(found.shown or ("", ""))[:2])
+        print_rows(["service", "started_at", "ended_at", "outcome", "explanation", "component", "metric"], [row], form)
+        return
+    say(found.sentence)
+    for incident in found.incidents[:10] if found.incidents[1:] else ():
+        say(f"  {incident.status:<10}  {moment(incident.started_at)}  {incident.incident_id}  {incident.summary}")
+    for trend in found.trends[:10]:
+        say(f"  {trend.kind:<10}  {moment(trend.since)}  {trend.trend_id}  {trend.summary}")
+    for change in found.changes[:10]:
+        say(f"  {change.kind:<10}  {moment(change.ts)}  {change.component}  {change.description}")
 
 
 def evaluate(

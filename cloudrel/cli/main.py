@@ -23,6 +23,7 @@ for command in (
     ingest.ingest,
     run.train,
     inspect.diagnose,
+    inspect.explain,
     run.anticipate,
     memory.memory,
     report.report,

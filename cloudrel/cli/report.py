@@ -20,8 +20,8 @@ def report(output: Output, start: From = None, end: To = None, services: Service
     from cloudrel.settings import load_settings
     from cloudrel.warehouse.opening import open_database
 
-    with open_database(load_settings()) as database:
-        note(f"Wrote {write_report(database, output, start, end, services or ())}")
+    with open_database(settings := load_settings()) as database:
+        note(f"Wrote {write_report(database, output, start, end, services or (), settings)}")
 
 
 def up(port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 8080) -> None:

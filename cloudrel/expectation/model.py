@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from cloudrel.expectation.habit import Habit
 from cloudrel.expectation.kinds import Kind
 from cloudrel.expectation.level import RING, Followed, Level, Restraint
 from cloudrel.expectation.load import days_off, surges
-from cloudrel.expectation.routines import allow, busy
+from cloudrel.expectation.routines import Routine, allow, busy
 from cloudrel.expectation.surprise import JITTER, LASTING, STEP, SUDDEN, count_surprise, views
 from cloudrel.expectation.terms import Terms
 from cloudrel.series import Panel, SeriesKey
@@ -91,6 +92,16 @@ class Expectation:
         calendar = Calendar.of(clock)
         hours = calendar.hours_of_week
         return self.closed[hours] | (calendar.on_holiday & self.closed[24 * SUNDAY + hours % 24])
+
+    def running(self, panel: Panel, level: Level | None = None) -> Iterator[tuple[SeriesKey, Routine, np.ndarray]]:
+        """Each routine, and the steps at which it runs as it may."""
+        calendar, known = Calendar.of(panel), panel.select(self.keys)
+        for key, habit, values, offset in zip(
+            self.keys, self.habits, known.values.T, (level or self.level).middle, strict=True
+        ):
+            for routine in habit.routines:
+                excess = values - habit.kind.restored(habit.course.at(calendar) + offset)
+                yield key, routine, routine.runs_in(excess, calendar)[0]
 
     def seasons(self, hours: Panel) -> np.ndarray:
         """Each series' course without growth, in steadied units, as means over rows that may be longer than a step.

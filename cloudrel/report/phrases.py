@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from datetime import datetime, time, timedelta
 
+from cloudrel.warehouse.database import Row
+
 _DAY = timedelta(days=1)
 
 
@@ -53,3 +55,13 @@ def after_name(explanation: str, component: str, metric: str) -> str:
         if name and explanation.startswith(f"{name} "):
             return explanation[len(name) :]
     return f": {explanation}"
+
+
+def why_set_aside(incident: Row) -> str:
+    if incident.verdict:
+        return f"{incident.verdict} by {incident.given_by}" + (f": {incident.note}" if incident.note else "")
+    if incident.in_maintenance:
+        return "in a maintenance window"
+    if incident.suppressed_by:
+        return "repeats an incident that was dismissed"
+    return f"is below {incident.tuned_threshold:.2f} times the threshold, which the verdicts on this service ask for"

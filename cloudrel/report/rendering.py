@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cloudrel import wording
 from cloudrel.report import call_graph, phrases, plots
+from cloudrel.report.links import Links
 from cloudrel.report.stories import LEADING_STORIES, SEVERITIES
 
 # Markup, and what a renderer would turn into a link by itself. An underscore inside a word is neither.
@@ -43,6 +44,8 @@ def _environment(markdown: bool) -> Environment:
     environment.globals |= {
         "span": phrases.span,
         "after_name": phrases.after_name,
+        "why_set_aside": phrases.why_set_aside,
+        "links": Links(),
         "is_link": phrases.is_link,
         "series_name": phrases.series_name,
         "minutes": lambda amount: timedelta(minutes=amount),

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from urllib.parse import urlencode
 
+from cloudrel.detectors import Cause
 from cloudrel.errors import InputError
 from cloudrel.report.details import load_details
+from cloudrel.report.explanation import Explanation
+from cloudrel.report.links import Links
 from cloudrel.report.memory import load_memory
 from cloudrel.report.overview import load_overview
 from cloudrel.report.rendering import render
@@ -30,6 +34,7 @@ class Visit:
     service: str = ""
     answered: str = ""  # the incident that was just given a verdict
     reported: bool = False  # whether a missed event was just reported
+    links: Links = field(default_factory=Links)
 
     longest_note = LONGEST_NOTE
     longest_label = LONGEST_LABEL
@@ -43,6 +48,11 @@ class Visit:
 
     def incident_url(self, incident_id: str) -> str:
         return f"{self.root}/incident?{urlencode({'id': incident_id})}"
+
+    def explain_url(self, service: str, start: datetime, end: datetime) -> str:
+        return (
+            f"{self.root}/explain?{urlencode({'service': service, 'from': start.isoformat(), 'to': end.isoformat()})}"
+        )
 
 
 def report_page(session: Session, visit: Visit, start: datetime | None, end: datetime | None, severity: str) -> str:
@@ -79,6 +89,17 @@ def models_page(session: Session, visit: Visit) -> str:
     )
 
 
+def explain_page(
+    session: Session,
+    visit: Visit,
+    period: views.Period,
+    series: str,
+    found: Explanation | None,
+    causes: Sequence[Cause] | None,
+) -> str:
+    return _page(session, visit, "explain", period=period, series=series, found=found, causes=causes)
+
+
 def error_page(root: str, message: str, log_in: bool = False) -> str:
     return render("error.html", root=root, message=message, log_in=log_in)
 
@@ -87,4 +108,6 @@ def _page(session: Session, visit: Visit, name: str, **values: object) -> str:
     answered = next(iter(views.incidents_by_id(session, [visit.answered])), None)
     values["answered_trend"] = next(iter(views.trends_by_id(session, [visit.answered])), None)
     known = views.known_services(session)
-    return render(f"{name}.html", review=visit, page=name, answered=answered, known_services=known, **values)
+    return render(
+        f"{name}.html", review=visit, links=visit.links, page=name, answered=answered, known_services=known, **values
+    )

@@ -10,9 +10,11 @@ from pathlib import Path
 
 from cloudrel.errors import InputError
 from cloudrel.report.details import load_details
+from cloudrel.report.links import Links
 from cloudrel.report.memory import load_memory
 from cloudrel.report.overview import load_overview
 from cloudrel.report.rendering import render
+from cloudrel.settings import Settings
 from cloudrel.warehouse import views
 from cloudrel.warehouse.database import Database
 
@@ -23,10 +25,11 @@ def write_report(
     start: datetime | None = None,
     end: datetime | None = None,
     services: Sequence[str] = (),
+    settings: Settings | None = None,
 ) -> Path:
     """Write the report as one HTML file, or as short Markdown if `output` ends in .md.
 
-    `end` defaults to the end of the latest scored window, and `start` to a day before `end`.
+    `end` defaults to the end of the latest scored window, and `start` to a day before `end`. The `settings` give links.
     """
     with database.session() as session, session.transaction(read_only=True):
         overview = load_overview(session, views.find_period(session, start, end, services))
@@ -35,7 +38,7 @@ def write_report(
             text = render("report.md", overview=overview, memory=memory)
         else:
             details = load_details(session, overview.stories, overview.warnings, overview.trends)
-            text = render("report.html", overview=overview, details=details, memory=memory)
+            text = render("report.html", links=Links(settings), overview=overview, details=details, memory=memory)
     try:
         _replace(output, text)
     except OSError as error:

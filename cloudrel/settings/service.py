@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from cloudrel.settings.section import Duration, Section, TimeZone
 
@@ -18,6 +18,7 @@ Direction = Literal["up", "down", "both"]
 Kind = Literal["gauge", "count", "rate", "share"]
 _WEEK: list[Weekday] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _DAY = timedelta(days=1)
+_PLACEHOLDERS = ("service", "id", "from", "to", "from_ms", "to_ms")
 _LONG_AGO, _FAR_AHEAD = datetime(1960, 1, 1, tzinfo=UTC), datetime(2210, 1, 1, tzinfo=UTC)
 
 Value = TypeVar("Value")
@@ -41,6 +42,22 @@ def _min_change(given: object) -> str | float:
     return text if text.endswith("%") else float(text)
 
 
+def fill_link(template: str, values: Mapping[str, str]) -> str:
+    """Braces around anything but a plain word stay, since some tools put JSON in their addresses."""
+    return re.sub(r"\{(\w+)\}", lambda match: values[match[1]], template)
+
+
+def _link(template: str) -> str:
+    if not re.fullmatch(r"https?://[^\s{}/]+(/\S*)?", template, re.IGNORECASE):
+        raise ValueError("a link must start with http:// or https:// and a host, and hold no space")
+    try:
+        fill_link(template, dict.fromkeys(_PLACEHOLDERS, ""))
+    except KeyError as error:
+        raise ValueError(f"unknown placeholder {error}; choose from {', '.join(_PLACEHOLDERS)}") from None
+    return template
+
+
+Link = Annotated[str, AfterValidator(_link)]
 MinChange = Annotated[str | float, BeforeValidator(_min_change)]
 
 
@@ -102,6 +119,7 @@ class ServiceSettings(Section):
     limits: dict[str, float] = {}
     horizon: Duration = Field(timedelta(days=30), ge=timedelta(days=1), le=timedelta(days=366))
     importance: float = Field(1.0, gt=0, le=1000)
+    links: dict[str, Link] = {}
     tune_threshold: bool = True
     silence_after: Duration = timedelta(minutes=30)
     timezone: TimeZone = "UTC"

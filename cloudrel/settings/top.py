@@ -11,7 +11,7 @@ from pydantic import Field, SecretStr, model_validator
 
 from cloudrel.settings.memory import MemorySettings
 from cloudrel.settings.section import Duration, Section
-from cloudrel.settings.service import ServiceSettings
+from cloudrel.settings.service import Link, ServiceSettings
 from cloudrel.settings.source import SourceSettings
 
 
@@ -44,6 +44,7 @@ class Settings(Section):
     home: Path
     database_url: SecretStr | None = None
     report_folder: Path | None = None
+    review_url: Link | None = None
     lateness: Duration = timedelta(hours=1)
     recheck: Duration = timedelta(days=3)
     sources: dict[str, SourceSettings] = {}

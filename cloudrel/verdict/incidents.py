@@ -33,10 +33,12 @@ def severity(problem: Problem, breadth: float, step: pd.Timedelta) -> str:
 
 def urgency(problem: Problem, felt: bool, importance: float) -> float:
     """The odds behind its priority. They are comparable across services, since a peak is measured in thresholds."""
+    hours = (problem.ended_at - problem.started_at) / _HOUR
+    if problem.kind == "silence":  # The longer nobody mends it, the likelier that it was switched off on purpose.
+        return importance * _SILENCE_URGENCY / (1 + hours / 24)
     weights = list(problem.series.values()) or [1.0]
-    size = _SILENCE_URGENCY if problem.kind == "silence" else problem.peak * sum(weights) / max(weights)
-    length = (1 + (problem.ended_at - problem.started_at) / _HOUR) ** _LENGTH_POWER
-    return importance * size * length * (_FELT_FACTOR if felt else 1)
+    size = problem.peak * sum(weights) / max(weights)
+    return importance * size * (1 + hours) ** _LENGTH_POWER * (_FELT_FACTOR if felt else 1)
 
 
 def ending(after: np.ndarray, expected: Expected) -> str:

@@ -97,6 +97,10 @@ def similar_incidents(session: Session, ids: Sequence[str], top: int) -> dict[st
     return _by("incident_id", session.run("views.similar", ids=list(ids), top=top)) if ids else {}
 
 
+def fused_scores(session: Session, service: str, start: datetime, end: datetime) -> list[Row]:
+    return session.run("views.fused_scores", service=service, start=start, end=end)
+
+
 def change_events(session: Session, service: str, start: datetime, end: datetime) -> list[Row]:
     """The latest first."""
     return session.run("views.change_events", service=service, start=start, end=end)

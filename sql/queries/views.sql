@@ -141,6 +141,11 @@ select * from (
 where place <= %(top)s
 order by incident_id, place;
 
+-- name: fused_scores
+select ts, score, threshold from cloudrel.scores
+where service = %(service)s and method = 'fused' and ts >= %(start)s and ts < %(end)s
+order by ts;
+
 -- name: change_events
 select * from cloudrel.change_events
 where service = %(service)s and ts >= %(start)s and ts <= %(end)s

@@ -1,6 +1,7 @@
 """The report file, opened in Chromium."""
 
 import re
+from itertools import pairwise
 
 import pytest
 
@@ -89,6 +90,9 @@ def test_nothing_sticks_out_sideways(page, width):
     page.set_viewport_size({"width": width, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator(".cells").first.bounding_box()["width"] > width / 3
+    boxes = [label.bounding_box() for label in page.locator(".heat-map .time-axis span:visible").all()]
+    assert len(boxes) > 1
+    assert all(left["x"] + left["width"] < right["x"] for left, right in pairwise(boxes))
 
 
 def test_it_prints_dark_on_white_whatever_the_screen_shows(page):

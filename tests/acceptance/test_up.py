@@ -11,6 +11,7 @@ from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import parse_qs, urlsplit
 
 import httpx
 import psutil
@@ -19,16 +20,25 @@ from playwright.sync_api import expect
 
 from benchmarks.browser import find_chromium, open_chromium
 from benchmarks.results import MINUTE, NIGHT, add_calls, add_incident, add_scored_day, insert
+from cloudrel.demo.fleet import fault, simulate_service
+from cloudrel.jobs.reading.ingestion import ingest_panels
+from cloudrel.report.links import Links
 from cloudrel.settings import Settings
 from cloudrel.warehouse.embedded import EmbeddedServer
 from cloudrel.warehouse.opening import open_database
+from tests.support import DAY, HOUR
 
 CLOUDREL = Path(sys.executable).with_name("cloudrel")
 MARKUP = """=1+1 "'><u data-injected>&amp;"""
-PAGES = ("/", "/queue", "/models", "/incident?id=mail-1")
+PAGES = ("/", "/queue", "/models", "/incident?id=mail-1", "/explain", "/explain?service=mail")
 DISMISSAL = {"incident_id": "mail-1", "verdict": "dismissed"}
 WRITES = {"/verdicts": DISMISSAL, "/missed-events": {"service": "mail", "start": "2026-03-10", "end": "2026-03-11"}}
 
+SPIKE = fault("mail", "spike", NIGHT + 20 * HOUR)
+SETTINGS = """
+[defaults.links]
+dashboard = "https://grafana.example/d/x?var-service={service}&from={from_ms}"
+"""
 expect.set_options(timeout=30_000)
 
 
@@ -52,6 +62,8 @@ def up(tmp_path_factory):
     home = tmp_path_factory.mktemp("up home")
     with open_database(Settings(home=home)) as database, database.session() as session:
         fill(session)
+        ingest_panels(database, [simulate_service("mail", NIGHT - 3 * DAY, 4, 5 * MINUTE, faults=[SPIKE])])
+    (home / "cloudrel.toml").write_text(SETTINGS)
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -190,6 +202,40 @@ def test_filters_the_queue_and_the_models(up, page, ask):
         assert page.locator("[data-injected]").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert problems == []
+
+
+def test_any_period_can_be_explained_ranked_and_reported_as_missed(up, page, ask):
+    page.set_viewport_size({"width": 1200, "height": 800})
+    page.goto(f"{up.address}/cloudrel/")
+    page.get_by_role("link", name="Explain").click()
+    page.get_by_role("combobox", name="Service").select_option("mail")
+    page.get_by_label("From (UTC)").fill(f"{SPIKE.start:%Y-%m-%dT%H:%M}")
+    page.get_by_label("To", exact=True).fill(f"{SPIKE.end:%Y-%m-%dT%H:%M}")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator("#values figcaption")).to_contain_text("api/cpu")
+    expect(page.locator("#values path.band")).to_be_visible()
+    page.get_by_role("button", name="Rank causes").click()
+    expect(page.locator(".causes li").first).to_contain_text("api/cpu rose")
+    page.get_by_role("button", name="Report as missed").click()
+    expect(page.get_by_role("status")).to_contain_text("reported as missed")
+    expect(page.locator("#values")).to_be_visible()
+    assert ask("select started_at from cloudrel.missed_events where service = 'mail'") == [(SPIKE.start,)]
+
+
+def test_a_messages_link_goes_through_the_login_and_comes_back(up, page):
+    link = Links(Settings(home=up.home, review_url=f"{up.address}/cloudrel")).page("marked-1")
+    with page.context.browser.new_context(locale="en-US") as logged_out:
+        visitor = logged_out.new_page()
+        visitor.goto(link)
+        visitor.locator("[name=username]").fill("viewer")
+        visitor.locator("[name=password]").fill(up.logins["viewer"])
+        visitor.locator("[type=submit]").click()
+        visitor.wait_for_url(link)
+        expect(visitor.locator(".incident header")).to_contain_text(
+            re.compile("confirmed by admin.*marked-1", re.DOTALL)
+        )
+        dashboard = urlsplit(visitor.get_by_role("link", name="dashboard").get_attribute("href"))
+        assert (dashboard.netloc, parse_qs(dashboard.query)["var-service"]) == ("grafana.example", [MARKUP])
 
 
 @pytest.mark.usefixtures("nothing_is_written")

@@ -182,13 +182,19 @@ class Diagnosis:
 
 
 def diagnose_window(
-    job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, component: str | None, metric: str | None, top: int | None
+    job: ServiceJob,
+    start: pd.Timestamp,
+    end: pd.Timestamp,
+    component: str | None,
+    metric: str | None,
+    top: int | None,
+    methods: Sequence[str] | None = None,
 ) -> dict[str, list[Cause]]:
     """The rankings for any window, with or without trained models. Nothing is stored."""
     layout = job.layout_at(start, end) if job.data.extent(start, end) else None
     if layout is None:
         raise InputError(f"service {job.name!r} has no data from {period(start, end)}")
-    diagnosis = Diagnosis(job, layout, job.methods(None))
+    diagnosis = Diagnosis(job, layout, job.methods(None) if methods is None else methods)
     seen = Comparison.read(job, layout, floor(start, layout.step), ceil(end, layout.step))
     alarm = _alarm(seen, component, metric) if component or metric else diagnosis.named_alarm(seen)
     rankings = diagnosis.rank(seen, alarm, top and max(top, _STORED_CAUSES))

@@ -15,7 +15,7 @@ _LEAD_IN_STEPS = 90
 def excerpt(panel: Panel, expected: Expected, start: int, stop: int, key: SeriesKey) -> Excerpt:
     """From a while before the rows [start, stop) to the end of the panel."""
     known = int(panel.reported.argmax())
-    first = max(start - max(stop - start, _LEAD_IN_STEPS), (known + start) // 2)
+    first = max(start - max(stop - start, _LEAD_IN_STEPS), min((known + start) // 2, start))
     column = panel.keys.index(key)
     value, low, high = (part[first:, column] for part in (panel.values, expected.low, expected.high))
     # Of each group of steps, keep the one furthest from what was expected, so that no spike is thinned away.

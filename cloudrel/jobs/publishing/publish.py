@@ -34,7 +34,7 @@ def publish(settings: Settings, database: Database, start: pd.Timestamp, end: pd
     published.problems += notify_incidents(settings, database, start - settings.recheck, end)
     path = (settings.report_folder or settings.home / "reports") / f"{end - timedelta(microseconds=1):%Y-%m-%d}.html"
     try:
-        published.report = write_report(database, path, start, end) if start < end else None
+        published.report = write_report(database, path, start, end, (), settings) if start < end else None
     except InputError as error:
         published.problems.append(str(error))
     with database.session() as session:

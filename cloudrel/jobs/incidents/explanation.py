@@ -1,0 +1,198 @@
+"""Why a period was or was not an incident. Nothing is stored."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from cloudrel.errors import InputError
+from cloudrel.expectation import Expected, expect_from_past
+from cloudrel.jobs.incidents.excerpts import excerpt
+from cloudrel.jobs.reading.layout import Layout
+from cloudrel.jobs.running.planning import check_order
+from cloudrel.jobs.service import ServiceJob
+from cloudrel.report.explanation import Explanation
+from cloudrel.report.phrases import why_set_aside
+from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.resample import DAY, ceil, floor
+from cloudrel.series.units import quantity, told_apart
+from cloudrel.settings.service import matches
+from cloudrel.warehouse import views
+from cloudrel.warehouse.database import Row
+from cloudrel.wording import count, duration, moment, suggestion
+
+_MOST_STEPS = 50_000
+_LEAD_STEPS = 60
+_BEYOND_NOISE = 5.0  # in spreads
+
+
+def explain_period(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, series: str | None = None) -> Explanation:
+    """`series` names a metric, or component/metric. By default it is the one that was furthest from expected."""
+    check_order(start, end)
+    period = views.Period(start.to_pydatetime(), end.to_pydatetime(), (job.name,))
+    incidents = views.incidents(job.session, period)
+    seen = _Seen.read(job, start, end)
+    column = seen.choose(series) if seen else None
+    first = seen.panel.start if seen else start
+    scores = views.fused_scores(job.session, job.name, first, end)
+    inside = [row for row in scores if row.ts >= (seen.panel.time_at(seen.start) if seen else start)]
+    outcome, sentence = (
+        _by_incidents(incidents)
+        or _not_scored(job, period, inside)
+        or (seen.reason(column, inside, bool(series)) if seen and column is not None else None)
+        or ("expected", "It was no incident: nothing was reported, and the gap was short or usual at that time.")
+    )
+    if seen and inside and outcome not in ("incident", "not_scored") and len(inside) < len(seen.panel) - seen.start:
+        sentence += f" Only {duration(len(inside) * seen.panel.step)} of the period was scored."
+    return Explanation(
+        period,
+        outcome,
+        sentence,
+        seen.panel.keys if seen else (),
+        excerpt(seen.panel, seen.expected, seen.start, len(seen.panel), seen.panel.keys[column])
+        if seen and column is not None
+        else None,
+        scores,
+        incidents,
+        views.change_events(job.session, job.name, first, end),
+        [trend for trend in views.trends(job.session, period) if trend.since < end],
+    )
+
+
+def _by_incidents(incidents: Sequence[Row]) -> tuple[str, str] | None:
+    if not incidents:
+        return None
+    first = max(incidents, key=lambda row: (row.status in ("open", "confirmed"), row.priority))
+    more = f" It holds {count(len(incidents) - 1, 'other incident')} too." if incidents[1:] else ""
+    if first.status in ("open", "confirmed"):
+        return "incident", f"It was an incident, {first.incident_id}: {first.summary}.{more}"
+    return "suppressed", f"It raised {first.incident_id}, which was set aside: {why_set_aside(first)}.{more}"
+
+
+def _not_scored(job: ServiceJob, period: views.Period, scores: Sequence[Row]) -> tuple[str, str] | None:
+    if scores:
+        return None
+    runs = [run for run in views.runs_not_ok(job.session, period) if run.stage == "score"]
+    # The service's own row may only say that no method has a model; theirs say why.
+    reasons = [run.reason for run in sorted(runs, key=lambda run: run.method != "fused")][:2]
+    was_scored = views.checked_windows(job.session, period)
+    reason = "; ".join(dict.fromkeys(reasons)) or (
+        "it is shorter than a step" if was_scored else "no run has covered it, or its scores were pruned"
+    )
+    return "not_scored", f"It was not scored: {reason}."
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen:
+    """The period is the rows from `start` on, each beside what scoring expected of it then."""
+
+    job: ServiceJob
+    layout: Layout
+    panel: Panel
+    expected: Expected
+    start: int
+    routines: dict[SeriesKey, str]  # those that ran in the period
+
+    @classmethod
+    def read(cls, job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp) -> _Seen | None:
+        if not (layout := job.layout_at(start, end)):
+            return None
+        step = layout.step
+        start, end = floor(start, step), ceil(end, step)
+        if end - start > _MOST_STEPS * step:
+            raise InputError(f"the period is too long to explain; choose at most {duration(_MOST_STEPS * step)}")
+        first = start - _LEAD_STEPS * step
+        panel, routines = job.data.panel(layout, first, end), dict[SeriesKey, str]()
+        if not panel.keys:
+            return None
+        cuts = sorted({first, start, end, *(floor(day, step) for day in pd.date_range(start.ceil(DAY), end))})
+        parts = [
+            _expected(job, layout, *span, panel.keys, routines if span[0] >= start else {}) for span in pairwise(cuts)
+        ]
+        expected = Expected(
+            *(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(Expected))
+        )
+        return cls(job, layout, panel, expected, _LEAD_STEPS, routines)
+
+    def choose(self, name: str | None) -> int:
+        keys = self.panel.keys
+        fitting = [at for at, key in enumerate(keys) if not name or matches(key, [name])]
+        if not fitting:
+            raise InputError(
+                f"service {self.job.name!r} has no series {name!r} then{suggestion(name or '', map(str, keys))}"
+            )
+        surprise, distance = self.expected.surprise[self.start :].max(axis=0), self._distances().max(axis=0)
+        return max(
+            fitting,
+            key=lambda at: (max(surprise[at], _BEYOND_NOISE), keys[at] in self.routines, distance[at]),
+        )
+
+    def reason(self, column: int, scores: Sequence[Row], is_named: bool) -> tuple[str, str] | None:
+        key, expected, values = (
+            self.panel.keys[column],
+            self.expected.rows(self.start),
+            self.panel.values[self.start :, column],
+        )
+        if np.isnan(values).all():
+            return None
+        if np.isnan(expected.centre[:, column]).all():
+            return "not_scored", f"{key} was not scored: it is new, and is watched from the next training."
+        surprise, distances = expected.surprise[:, column], self._distances()[:, column]
+        row = int((surprise if surprise.max() >= _BEYOND_NOISE else distances).argmax())
+        is_rate, when = key.metric in self.layout.counters, moment(self.panel.time_at(self.start + row))
+        numbers = values[row], expected.low[row, column], expected.high[row, column]
+        value, low, high = (quantity(each, key.metric, is_rate) for each in numbers)
+        fact = f"{key} was {value} at {when} UTC, where {low} to {high} was expected"
+        if surprise.max() >= _BEYOND_NOISE:
+            return "too_small", f"It was too small for an incident: {fact}, but {self._doubt(column, row, scores)}."
+        if key in self.routines:
+            return "routine", f"It was a routine: {key} does this {self.routines[key]}."
+        if distances[row] >= _BEYOND_NOISE and not surprise[row]:
+            change = " to ".join(told_apart(expected.centre[row, column], values[row], key.metric, is_rate))
+            why = "which is below its smallest change, or mild and lasting"
+            return "too_small", f"It was too small for an incident: {key} moved from {change}, {why}."
+        subject = str(key) if is_named else "every series"
+        return "expected", f"It was as expected: {subject} kept to its course for that time. At its furthest, {fact}."
+
+    def _distances(self) -> np.ndarray:
+        expected = self.expected.rows(self.start)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.nan_to_num(np.abs(self.panel.values[self.start :] - expected.centre) / expected.spread)
+
+    def _doubt(self, column: int, row: int, scores: Sequence[Row]) -> str:
+        way, key = self.job.own.direction_of(self.panel.keys[column]), self.panel.keys[column]
+        offset = self.expected.offset[self.start + row, column]
+        if way != "both" and (offset > 0) != (way == "up"):
+            return f"the settings say that only a move {way} matters in {key.metric}"
+        share = max(each.score / each.threshold if each.threshold > 0 else 0 for each in scores)
+        return (
+            f"the fused score reached only {share:.0%} of its threshold"
+            if share < 0.995
+            else "too little of what alarmed the methods was unexpected"
+        )
+
+
+def _expected(
+    job: ServiceJob,
+    layout: Layout,
+    start: pd.Timestamp,
+    end: pd.Timestamp,
+    keys: Sequence[SeriesKey],
+    routines: dict[SeriesKey, str],
+) -> Expected:
+    """From the expectation in force, or where there is none from the days before. Notes the `routines` that ran."""
+    stored = job.expectation_at(start, layout)
+    context = stored[0].context_steps(layout.step) if stored else min(max(2 * DAY // layout.step, _LEAD_STEPS), 2880)
+    panel = job.data.panel(layout, start - context * layout.step, end)
+    if not stored:
+        return expect_from_past(panel, context).rows(context).rearranged(panel.keys, keys)
+    expectation, level = stored
+    routines |= {
+        key: str(routine) for key, routine, steps in expectation.running(panel, level) if steps[context:].any()
+    }
+    expected = expectation.expect(panel, job.terms(expectation.keys, layout), level)[0]
+    return expected.rows(context).rearranged(panel.keys, keys)
