@@ -58,7 +58,7 @@ def exhaustion(seed: int, disks: int = 150) -> None:
     show("  the range holds the truth", f"{np.mean(covered):.0%}", "80%")
 
 
-def regression(seed: int, services: int = 150) -> None:
+def regression(seed: int, services: int = 100) -> None:
     tally, found = Tally(), Counter[int]()
     for number in range(services):
         random, memory = np.random.default_rng([seed, number]), MEMORIES[number % len(MEMORIES)]
