@@ -18,7 +18,7 @@ _FITTED_DAYS = 35
 _WALKS = (0.03, 0.3, 3.0, 100.0)  # the variance of a random walk's step, beside white noise
 _WEEKLY = (0.0, 3.0)
 _BENDS = (2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 26)  # how many days ago the pace may have changed
-_BEND_SIZES, _BEND_PRIOR = (2.0, 300.0), 0.3
+_BEND_SIZES, _BEND_PRIOR = (2.0, 300.0), 0.05
 _UNKNOWN = 1e4
 _BEST = 12
 

@@ -17,11 +17,9 @@ from cloudrel.trends.finding import CREEP, REGRESSION, Finding, Sketch, date, pe
 from cloudrel.trends.weeks import Weeks
 
 _BLOCK, _BLOCKS = pd.Timedelta(hours=6), 112
-_FEWEST_BEFORE = 20
+_FEWEST_BEFORE, _RECENT_BLOCKS = 20, 16
 _FEWEST_AFTER = {REGRESSION: 6, CREEP: 8}
-_ODDS = (
-    0.5  # the logarithm of the odds that a finding needs, beyond one to each series tried; a known one needs even odds
-)
+_LEAST_ODDS = 3
 _BEARS_OUT = 0.5  # of the change, which every other way of measuring it must show too
 _STEEPER = 2.0  # A creep adds this many times the slope that was there, and a step this many days of it.
 _SMALLEST_CREEP = 3.0  # in all, in smallest changes
@@ -70,7 +68,8 @@ def find_shifts(weeks: Weeks) -> Iterator[Finding]:
     columns = [column for column in weeks.live if not weeks.kind(column).idle]
     for column in columns:
         known = weeks.known_as(REGRESSION, weeks.panel.keys[column])
-        finding = search.find(column, 0.0 if known else _ODDS + np.log(len(columns)))
+        # Odds of one to each series tried keep a wide service as quiet as a narrow one.
+        finding = search.find(column, 0.0 if known else np.log(max(len(columns), _LEAST_ODDS)))
         if not finding and known and known[0] == CREEP:
             finding = search.still_creeping(column, known[1])
         if finding:
@@ -168,7 +167,10 @@ class _Search:
         onsets = times[_FEWEST_BEFORE:]
         scales = scales_for(tuple(times.tolist()), tuple(map(tuple, groups.tolist())), tuple(onsets.tolist()))
         odds, sizes = (part.reshape(2, -1) for part in scales.weigh(values - np.median(values)))
-        totals = np.logaddexp.reduce(odds, axis=1) - np.log(odds.size)
+        # An old change would have been found by now, unless it is the one that was.
+        is_known = self._weeks.known_as(REGRESSION, self._panel.keys[column])
+        prior = np.ones(len(onsets)) if is_known else 1 / np.maximum(times[-1] - onsets, _RECENT_BLOCKS) ** 2
+        totals = np.logaddexp.reduce(odds + np.log(prior / prior.sum() / 2), axis=1)
         if not totals.max() > needed_odds:
             return None
         row = int(totals.argmax())

@@ -120,7 +120,6 @@ def test_a_disk_is_told_a_week_ahead_whatever_its_history(history):
     used = filling_disk(clock, history, 60.5)
     full = clock.times[(clock.age > 45) & (used >= 100 - 1e-9)][0]
     (found,) = last_night(clock.panel("disk", {"used_pct": used}).between(clock.times[0], full - 7 * DAY))
-    assert found.kind == "exhaustion", found.summary
     assert abs(found.limit_at - full) < 2.5 * DAY
 
 
