@@ -53,10 +53,11 @@ def forecast(days: np.ndarray, peaks: np.ndarray, ahead: int) -> Forecast:
 def _jumps(days: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     """For each move from one day to the next, the part that is a clean-up, a resize or a one-off."""
     moves, apart = np.diff(peaks), np.diff(days)
-    padded = pd.Series(np.pad(moves / apart, 3, "reflect"))
-    usual = padded.rolling(7, center=True).median().to_numpy()[3:-3] * apart
-    if np.abs(moves[-2:] - usual[-2:]).min() > np.abs(moves[-1] - moves[-2]):  # Two like days are a new pace.
-        usual[-2:] = moves[-2:].mean()
+    pace = pd.Series(moves / apart).rolling(min(7, len(moves)), center=True).median()
+    usual = pace.bfill().ffill().to_numpy() * apart
+    for last in (2, 3):  # Like days at the end are a new pace.
+        if np.abs(moves[-last:] - usual[-last:]).min() > 2 * np.ptp(moves[-last:]):
+            usual[-last:] = moves[-last:].mean()
     extra = moves - usual
     noise = np.quantile(np.abs(extra), 0.6) / 0.84
     return extra * (np.abs(extra) > np.maximum(_JUMP * noise, _JUMP_BESIDE_SLOPE * np.abs(usual)))
