@@ -13,6 +13,10 @@ class InputError(CloudrelError):
     exit_status = 2
 
 
+class ConnectionLost(CloudrelError):
+    """The connection broke. Whatever was not committed is undone, so the work can be tried again."""
+
+
 class TrainingError(CloudrelError):
     """Training gave no usable model."""
 
