@@ -101,3 +101,12 @@ def outside_detector(tmp_path, monkeypatch):
     registry._locations.cache_clear()
     yield
     registry._locations.cache_clear()
+
+
+@pytest.fixture
+def receiver(monkeypatch):
+    from tests.receiver import receiving
+
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with receiving() as server:
+        yield server

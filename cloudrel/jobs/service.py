@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cloudrel.detectors import Detector, Options, State, detector_names, restore
-from cloudrel.errors import CloudrelError
+from cloudrel.errors import CloudrelError, ConnectionLost
 from cloudrel.expectation import Expectation, Level, Smallest, Terms
 from cloudrel.jobs.reading.data import ServiceData
 from cloudrel.jobs.reading.layout import Layout
@@ -21,7 +20,7 @@ from cloudrel.settings import Settings
 from cloudrel.settings.service import first_match
 from cloudrel.verdict import EXPECTATION
 from cloudrel.warehouse import incidents, models, runs, windows
-from cloudrel.warehouse.database import ConnectionLost, Database, Row, Session, Unreachable, first_line
+from cloudrel.warehouse.database import Database, Row, Session, Unreachable, first_line
 from cloudrel.warehouse.runs import Run
 from cloudrel.warehouse.samples import calls_within
 from cloudrel.warehouse.source import Sources
@@ -90,10 +89,8 @@ class ServiceJob:
             self._on_progress(self._doing)
 
     def wait_for_turn(self, doing: Doing) -> None:
-        """Two jobs on one service take turns. Waiting does not count against the time limit."""
-        while not self.session.try_lock(f"service {self.name}"):
-            self.begin(*doing)
-            time.sleep(0.2)
+        """Two jobs on one service take turns. The wait has the time limit to itself."""
+        self.session.turns.wait(f"service {self.name}", self.own.time_limit, lambda: self.begin(*doing))
 
     def record(self, *entries: Run) -> None:
         runs.record(self.session, self.name, entries)

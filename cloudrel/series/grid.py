@@ -79,14 +79,29 @@ class Grid:
             parts[0].start, parts[0].step, keys, values, phases, np.concatenate([part.unusable for part in parts])
         )
 
+    def overlaid(self, other: Grid, cells: np.ndarray) -> Grid:
+        """With those cells of another grid of the same period."""
+        keys = tuple(sorted({*self.keys, *other.keys}))
+        taken = rearrange(cells.astype(float), other.keys, keys, 0.0) > 0
+        values, phases = (
+            np.where(taken, rearrange(theirs, other.keys, keys, np.nan), rearrange(ours, self.keys, keys, np.nan))
+            for theirs, ours in ((other.values, self.values), (other.phases, self.phases))
+        )
+        unusable = np.where(cells.any(axis=1), other.unusable, self.unusable)
+        return Grid(self.start, self.step, keys, values, phases, unusable).between(self.start, self.end)
+
+    def equals(self, other: Grid) -> bool:
+        pairs = (self.values, other.values), (self.phases, other.phases), (self.unusable, other.unusable)
+        return self.keys == other.keys and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+
     def to_bytes(self) -> bytes:
-        """Series by series, so that one that hardly changes compresses well."""
+        """Without loss. Series by series, so that one that hardly changes compresses well."""
         arrays = {"values": self.values.T, "phases": self.phases.T, "unusable": self.unusable}
-        return State({"keys": self.keys}, arrays).to_bytes()
+        return State({"keys": self.keys}, arrays).compressed().to_bytes()
 
     @classmethod
     def from_bytes(cls, start: pd.Timestamp, step: pd.Timedelta, data: bytes) -> Grid:
-        state = State.from_bytes(data)
+        state = State.from_bytes(data).expanded()
         keys, arrays = tuple(SeriesKey(*key) for key in state.meta["keys"]), state.arrays
         return cls(start, step, keys, arrays["values"].T, arrays["phases"].T, arrays["unusable"])
 

@@ -13,7 +13,7 @@ import safetensors.numpy
 from cloudrel.errors import CloudrelError, CorruptModel
 
 FORMAT_VERSION = 1
-_META = "__json__"
+_META, _COMPRESSED = "__json__", "__compressed__"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,23 @@ class State:
         if header["checksum"] != _checksum(arrays):
             raise CorruptModel("its checksum does not match")
         return cls(header["meta"], arrays)
+
+    def compressed(self) -> State:
+        """Each array with the first bytes of all its numbers together, then the second ones, and so on, deflated."""
+        arrays, layouts = {}, {}
+        for name, array in self.arrays.items():
+            planes = np.ascontiguousarray(array).reshape(-1).view(np.uint8).reshape(-1, array.itemsize).T
+            arrays[name] = np.frombuffer(zlib.compress(planes.tobytes(), 1), np.uint8)
+            layouts[name] = array.dtype.str, array.shape
+        return State(self.meta | {_COMPRESSED: layouts}, arrays)
+
+    def expanded(self) -> State:
+        """The reverse of `compressed`. Any other state stays as it is."""
+        meta, arrays = dict(self.meta), dict(self.arrays)
+        for name, (kind, shape) in meta.pop(_COMPRESSED, {}).items():
+            planes = np.frombuffer(zlib.decompress(arrays[name].data), np.uint8).reshape(np.dtype(kind).itemsize, -1)
+            arrays[name] = np.stack(list(planes), axis=1).view(kind).reshape(shape)
+        return State(meta, arrays)
 
     def part(self, prefix: str) -> dict[str, np.ndarray]:
         """The arrays that were stored with `prefixed(prefix, ...)`."""

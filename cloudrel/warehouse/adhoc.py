@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from cloudrel.errors import CloudrelError, InputError
-from cloudrel.warehouse.database import ConnectionLost, Session
+from cloudrel.errors import CloudrelError, ConnectionLost, InputError
+from cloudrel.warehouse.database import Session
 from cloudrel.warehouse.queries import query
 
 

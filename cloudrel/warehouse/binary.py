@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -10,6 +11,10 @@ EPOCH_MICROS = 946_684_800_000_000  # Postgres counts time from the year 2000.
 
 _HEADER = b"PGCOPY\n\xff\r\n\x00" + bytes(8)
 _TRAILER = b"\xff\xff"
+_ELEMENTS = {
+    "b": (16, np.dtype([("size", ">i4"), ("value", "?")])),
+    "f": (700, np.dtype([("size", ">i4"), ("value", ">f4")])),
+}
 
 
 def pack_rows(columns: Sequence[np.ndarray | str]) -> bytes:
@@ -23,6 +28,23 @@ def pack_rows(columns: Sequence[np.ndarray | str]) -> bytes:
     for index, array in enumerate(arrays):
         rows[f"size{index}"], rows[f"value{index}"] = array.dtype.itemsize, array
     return rows.tobytes()
+
+
+def pack_row(fields: Sequence[bytes]) -> bytes:
+    return struct.pack(">h", len(fields)) + b"".join(struct.pack(">i", len(field)) + field for field in fields)
+
+
+def pack_time(micros: int) -> bytes:
+    return struct.pack(">q", micros)
+
+
+def pack_array(values: np.ndarray) -> bytes:
+    """A real[] or a boolean[]."""
+    element_type, layout = _ELEMENTS[values.dtype.kind]
+    elements = np.empty(len(values), layout)
+    elements["size"], elements["value"] = layout["value"].itemsize, values
+    # Dimensions, whether there are NULLs, the elements' type, the length, and the first index.
+    return struct.pack(">5i", 1, 0, element_type, len(values), 1) + elements.tobytes()
 
 
 def copy_stream(packed: Iterable[bytes]) -> bytes:

@@ -1,44 +1,46 @@
-"""Connections to Postgres."""
+"""Connections to Postgres, direct or through a pooler."""
 
 from __future__ import annotations
 
 import io
 import json
+import logging
+import select
+import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, cast
 
 import psycopg2
 import sqlalchemy
 from psycopg2 import sql
+from psycopg2.errors import LockNotAvailable
 from psycopg2.extras import NamedTupleCursor, execute_values
 
-from cloudrel.errors import CloudrelError, InputError
+from cloudrel.errors import CloudrelError, ConnectionLost, InputError
+from cloudrel.warehouse.address import parse_url
 from cloudrel.warehouse.queries import query
+from cloudrel.warehouse.turns import Turns
+
+log = logging.getLogger("cloudrel")
 
 Row = Any  # a named tuple with the query's columns
+
+_CONNECTION = {
+    "connect_timeout": 10,
+    "application_name": "cloudrel",
+    "client_encoding": "utf8",
+    # A firewall forgets a quiet connection, and a server that has gone would be waited for for hours.
+    "keepalives_idle": 60,
+    "keepalives_interval": 10,
+    "keepalives_count": 6,
+}
+_SETTINGS = ("time zone 'UTC'", "jit = off", "datestyle = iso", "intervalstyle = postgres")
+_LONGEST_LOCK_WAIT = "15min"  # where the role or the database sets no lock_timeout
 
 
 class Unreachable(InputError):
     """No connection could be made."""
-
-
-class ConnectionLost(CloudrelError):
-    """The connection broke. Whatever was not committed is undone, so the work can be tried again."""
-
-
-def parse_url(url: str) -> sqlalchemy.URL:
-    try:
-        parsed = sqlalchemy.make_url(url)
-    except (sqlalchemy.exc.ArgumentError, ValueError):
-        # The text is not repeated: it may hold a password.
-        raise InputError("the database URL is not of the form postgresql://user:password@host:port/name") from None
-    if parsed.get_backend_name() not in ("postgres", "postgresql", "timescaledb"):
-        raise InputError(f"the database URL must start with postgresql://, not {parsed.drivername}://")
-    # The rest of a password with a bare '@' would be taken for the address, which messages show.
-    if any("@" in (part or "") for part in (parsed.host, parsed.database, *parsed.query)):
-        raise InputError("the database URL has two '@'; write the one in the password as %40")
-    return parsed.set(drivername="postgresql+psycopg2")
 
 
 def first_line(error: BaseException) -> str:
@@ -49,11 +51,10 @@ class Database:
     def __init__(self, url: str) -> None:
         self.url = url
         parsed = parse_url(url)
-        defaults = {"connect_timeout": 10, "application_name": "cloudrel", "client_encoding": "utf8"}
         self.engine = sqlalchemy.create_engine(
             parsed,
-            poolclass=sqlalchemy.NullPool,  # A closed session takes its locks and settings with it.
-            connect_args={name: value for name, value in defaults.items() if name not in parsed.query},
+            poolclass=sqlalchemy.NullPool,
+            connect_args={name: value for name, value in _CONNECTION.items() if name not in parsed.query},
             use_native_hstore=False,
         )
 
@@ -62,43 +63,98 @@ class Database:
         hidden = [name for name in self.engine.url.query if "password" in name]
         return str(self.engine.url.set(drivername="postgresql").difference_update_query(hidden))
 
-    @contextmanager
-    def session(self) -> Iterator[Session]:
-        try:
-            connection = self.engine.connect()
-        except sqlalchemy.exc.DBAPIError as error:
-            raise Unreachable(f"cannot connect to {self}: {first_line(error.orig or error)}") from None
-        session = Session(connection)
-        try:
-            session.execute("set time zone 'UTC'; set jit = off; set datestyle = iso; set intervalstyle = postgres")
-            yield session
-        finally:
-            # Nothing is pending, and a polite close would log an error on a broken connection.
-            connection.invalidate()
-            connection.close()
+    def session(self) -> closing[Session]:
+        return closing(Session(self))
 
 
 class Session:
-    """One connection. Outside `transaction`, every statement commits at once."""
+    """One connection at a time. Outside `transaction`, every statement commits at once.
 
-    def __init__(self, connection: sqlalchemy.Connection) -> None:
-        self.connection = connection
-        self.driver = cast(Any, connection.connection.driver_connection)
+    Nothing is kept on the server between transactions, so a pooler may give each to another connection, and one that
+    was closed while it was idle is replaced.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._in_use = threading.RLock()  # Turns are renewed from another thread.
+        self._in_transaction = False
+        self._others: dict[str, Session] = {}
+        self._connect()
+        self.turns = Turns(self._run_for_turns)
+
+    def _connect(self) -> None:
+        try:
+            self.connection = self._database.engine.connect()
+        except sqlalchemy.exc.DBAPIError as error:
+            raise Unreachable(f"cannot connect to {self._database}: {first_line(error.orig or error)}") from None
+        self.driver = cast(Any, self.connection.connection.driver_connection)
         self.driver.autocommit = True
+        with self._cursor() as cursor:
+            cursor.execute(query("schema.connection"))
+            backend, lock_timeout = cursor.fetchone()
+            # A pooler makes up the process id that it gives its clients.
+            self._backend = backend if backend == self.driver.info.backend_pid else None
+            settings = [*_SETTINGS, *[f"lock_timeout = '{_LONGEST_LOCK_WAIT}'"] * (lock_timeout == "0")]
+            self._preamble = "" if self._backend else "".join(f"set local {each}; " for each in settings)
+            if self._backend:
+                cursor.execute("".join(f"set {each}; " for each in settings))
+
+    def _disconnect(self) -> None:
+        # Nothing is pending, and a polite close would log an error on a broken connection.
+        if not self.connection.closed:
+            self.connection.invalidate()
+            self.connection.close()
+
+    def close(self) -> None:
+        with ExitStack() as stack:
+            stack.callback(self._disconnect)
+            for other in self._others.values():
+                stack.callback(other.close)
+            self.turns.close()
+
+    def beside(self, url: str) -> Session:
+        """A second session, on any database, that is opened once and closed with this one."""
+        if url not in self._others:
+            self._others[url] = Session(self._database if url == self._database.url else Database(url))
+        return self._others[url]
 
     @contextmanager
     def cursor(self, named_rows: bool = True) -> Iterator[Any]:
+        with self._in_use:
+            if not self._in_transaction and self._was_closed():
+                self._disconnect()
+                self._connect()
+            with self._cursor(named_rows) as cursor:
+                yield cursor
+
+    def _was_closed(self) -> bool:
+        """An idle connection has nothing to read, but for a server's last words."""
+        if self.driver.closed:
+            return True
+        watch = select.poll()
+        watch.register(self.driver, select.POLLIN)
+        return bool(watch.poll(0))
+
+    @contextmanager
+    def _cursor(self, named_rows: bool = False) -> Iterator[Any]:
         try:
             with self.driver.cursor(cursor_factory=NamedTupleCursor if named_rows else None) as cursor:
                 yield cursor
         except psycopg2.Error as error:
             if self.driver.closed or (error.pgcode or "").startswith(("08", "57P")):
                 raise ConnectionLost(f"lost the connection to the database: {first_line(error)}") from None
-            raise CloudrelError(f"the database said: {first_line(error)}") from error
+            hint = "; pg_locks shows who holds the lock" if isinstance(error, LockNotAvailable) else ""
+            raise CloudrelError(f"the database said: {first_line(error)}{hint}") from error
+
+    def _with_settings(self, statement: str | sql.Composable) -> str | sql.Composable:
+        """Statements that are sent together are one transaction, to which `set local` applies."""
+        if self._in_transaction or not self._preamble:
+            return statement
+        return self._preamble + statement if isinstance(statement, str) else sql.SQL(self._preamble) + statement
 
     def execute(self, statement: str | sql.Composable, parameters: Mapping[str, Any] | None = None) -> list[Row]:
         with self.cursor() as cursor:
-            cursor.execute(statement, parameters)
+            cursor.execute(self._with_settings(statement), parameters)
             return cursor.fetchall() if cursor.description else []
 
     def run(self, name: str, /, **parameters: Any) -> list[Row]:
@@ -106,13 +162,18 @@ class Session:
         text = query(name)
         return self.execute(text, {key: _adapt(value) for key, value in parameters.items() if f"%({key})s" in text})
 
+    def _run_for_turns(self, name: str, /, **parameters: Any) -> list[Row]:
+        with self.cursor():  # It may connect anew, to another backend.
+            return self.run(name, backend=self._backend, **parameters)
+
     def one(self, name: str, /, **parameters: Any) -> Row | None:
         return next(iter(self.run(name, **parameters)), None)
 
     def run_many(self, name: str, rows: Sequence[Sequence[Any]]) -> None:
         """A named query whose `values %s` takes all the rows."""
+        adapted = [[_adapt(value) for value in row] for row in rows]
         with self.cursor() as cursor:
-            execute_values(cursor, query(name), [[_adapt(value) for value in row] for row in rows], page_size=1000)
+            execute_values(cursor, self._with_settings(query(name)), adapted, page_size=1000)
 
     def copy(self, name: str, data: bytes) -> None:
         with self.cursor() as cursor:
@@ -120,23 +181,34 @@ class Session:
 
     @contextmanager
     def transaction(self, read_only: bool = False) -> Iterator[None]:
-        """All or nothing. A read-only one also sees one snapshot throughout."""
-        self.execute("begin isolation level repeatable read, read only" if read_only else "begin")
-        try:
-            yield
-        except BaseException:
-            with suppress(CloudrelError):
-                self.execute("rollback")
-            raise
-        self.execute("commit")
-
-    def try_lock(self, name: str) -> bool:
-        """Take a lock that lasts as long as this session, unless another session has it."""
-        return self.run("locks.try_for_session", name=name)[0].taken
+        """All or nothing, and nothing if a turn was lost. A read-only one sees one snapshot throughout."""
+        # An ingest parses its files, and a window's causes are ranked, between the statements of a transaction.
+        writing = "begin; set local idle_in_transaction_session_timeout = 0"
+        with self._in_use:
+            with self.cursor() as cursor:
+                begin = "begin isolation level repeatable read, read only" if read_only else writing
+                cursor.execute(f"{begin}; {self._preamble}")
+            self._in_transaction = True
+            try:
+                if not read_only:
+                    self.turns.pin()
+                yield
+                if not read_only:
+                    self.turns.renew()
+                self.execute("commit")
+            except BaseException:
+                with suppress(CloudrelError):
+                    self.execute("rollback")
+                raise
+            finally:
+                self._in_transaction = False
 
     def lock(self, name: str) -> None:
         """Wait for a lock that lasts until the end of the transaction."""
-        self.run("locks.wait_for_transaction", name=name)
+        if not self.run("locks.try_for_transaction", name=name)[0].taken:
+            limit = self.run("schema.connection")[0].lock_timeout
+            log.warning("waiting up to %s for the lock %r, which another cloudrel job holds", limit, name)
+            self.run("locks.wait_for_transaction", name=name)
 
 
 def _adapt(value: Any) -> Any:

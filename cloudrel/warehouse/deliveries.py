@@ -4,17 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from cloudrel.warehouse.database import Row, Session
+
+_LONGEST_WAIT = timedelta(minutes=5)
 
 
 @contextmanager
 def turn(session: Session, route: str) -> Iterator[None]:
-    """A transaction in which no other run sends on this route."""
-    with session.transaction():
-        session.lock(f"route {route}")
+    """Meanwhile no other run sends on this route. It is no transaction: a receiver may be slow."""
+    name = f"notify route {route[:8]}"
+    session.turns.wait(name, _LONGEST_WAIT)
+    try:
         yield
+    finally:
+        session.turns.end(name)
 
 
 def new_incidents(session: Session, route: str, start: datetime, end: datetime) -> list[Row]:
@@ -39,6 +44,10 @@ def unsent_trends(session: Session, route: str) -> list[Row]:
 
 def unsent_warnings(session: Session, route: str) -> list[Row]:
     return session.run("deliveries.unsent_warnings", route=route)
+
+
+def unsent(session: Session, route: str, subjects: Sequence[str]) -> list[str]:
+    return [row.subject for row in session.run("deliveries.unsent", route=route, subjects=list(subjects))]
 
 
 def mark_delivered(session: Session, route: str, subjects: Sequence[str]) -> None:

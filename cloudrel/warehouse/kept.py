@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ class Reading(NamedTuple):
     sources_hash: str
     ingest_id: int
     read_until: datetime
+    checksums: Mapping[pd.Timestamp, int]  # of the source rows, by the part's start
 
 
 def latest_ingest(session: Session, service: str) -> int:
@@ -52,7 +53,8 @@ def store(session: Session, service: str, parts: Sequence[Grid], reading: Readin
             part.start,
             part.end,
             part.step,
-            *reading,
+            *reading[:3],
+            reading.checksums[part.start],
             part.to_bytes() if part.end > steps_from else None,
             Hours.of(part).to_bytes(),
         )
@@ -64,9 +66,10 @@ def store(session: Session, service: str, parts: Sequence[Grid], reading: Readin
         session.run("kept.delete", service=service, starts=empty)
 
 
-def confirm(session: Session, service: str, starts: Sequence[datetime], reading: Reading) -> None:
+def confirm(session: Session, service: str, starts: Sequence[pd.Timestamp], reading: Reading) -> None:
     if starts:
-        session.run("kept.confirm", service=service, starts=list(starts), **reading._asdict())
+        own = {"starts": list(starts), "checksums": [reading.checksums[start] for start in starts]}
+        session.run("kept.confirm", service=service, **reading._asdict() | own)
 
 
 def hours(session: Session, service: str, start: datetime, end: datetime) -> list[Hours]:

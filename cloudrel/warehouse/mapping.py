@@ -21,6 +21,8 @@ _WALL_CLOCK = {1082, 1114}
 _NUMBERS = {20, 21, 23, 700, 701, _NUMERIC}
 _JSON = {114, 3802}
 
+_MOST_NAMES = 20
+
 
 class Mapping:
     def __init__(self, session: Session, settings: SourceSettings) -> None:
@@ -44,8 +46,10 @@ class Mapping:
         )
         component = columns.component or self._by_default("component")
         self.component = SQL("coalesce({}, '')").format(self._text(component) if component else SQL("null"))
+        self.is_wide = False
+        prefix = SQL("{} || ").format(Literal(settings.metric_prefix)) if settings.metric_prefix else SQL("")
         self.cells = SQL(", ").join(
-            SQL("({} || {}, {})").format(Literal(settings.metric_prefix), metric, self._number(value))
+            SQL("({}{}, {})").format(prefix, metric, self._number(value))
             for metric, value in self._metrics_and_values()
         )
 
@@ -53,11 +57,16 @@ class Mapping:
     def unused(self) -> list[str]:
         return [name for name in self._types if name not in self._taken]
 
+    @property
+    def _columns(self) -> str:
+        more = f" and {len(self._types) - _MOST_NAMES:,} more" if len(self._types) > _MOST_NAMES else ""
+        return f"the columns are {', '.join(list(self._types)[:_MOST_NAMES])}{more}"
+
     def _time(self, session: Session) -> TimeColumn:
         timestamps = [name for name, kind in self._types.items() if kind in {_TIMESTAMPTZ, *_WALL_CLOCK}]
         written = self._settings.columns.ts or self._by_default("ts")
         if not written and len(timestamps) != 1:
-            raise InputError(f"set 'columns.ts' to the time column; the columns are {', '.join(self._types)}")
+            raise InputError(f"set 'columns.ts' to the time column; {self._columns}")
         name = self._name(written or timestamps[0])
         column, kind = Identifier("source", name), self._types[name]
         if name in timestamps:
@@ -80,6 +89,7 @@ class Mapping:
                     f"there is no column {lacking!r}; set 'columns.{lacking}' for a long table, or 'metrics' for a wide"
                     " one"
                 )
+        self.is_wide = True
         numeric = [
             name
             for name in self.unused
@@ -87,7 +97,9 @@ class Mapping:
         ]
         if not (wide or numeric):
             raise InputError("there is no numeric column; set 'columns.metric' and 'columns.value', or 'metrics'")
-        return [(Literal(self._label(name) or self._name(name)), name) for name in wide or numeric]
+        return [
+            (SQL("{}::text").format(Literal(self._label(name) or self._name(name))), name) for name in wide or numeric
+        ]
 
     def _by_default(self, name: str) -> str | None:
         """The name, if a column has it that the settings gave no other role."""
@@ -104,7 +116,7 @@ class Mapping:
             if name in self._types:
                 self._taken.add(name)
                 return name
-        hint = suggestion(written, self._types) or f"; the columns are {', '.join(self._types)}"
+        hint = suggestion(written, self._types) or f"; {self._columns}"
         raise InputError(f"there is no column {written!r}{hint}")
 
     def _label(self, written: str) -> str:
@@ -124,13 +136,14 @@ class Mapping:
         return SQL("concat_ws(':', {})").format(SQL(", ").join(map(self._expression, written)))
 
     def _number(self, written: str) -> Composable:
-        """As a float8. One bad value becomes NULL, where a plain cast would fail the whole read."""
+        """As a float8. One bad value becomes NaN, where a plain cast would fail the whole read."""
         expression = self._expression(written)
         if self._label(written):
             return SQL(query("source.number_from_text")).format(text=expression)
         kind = self._types[self._name(written)]
         if kind == _NUMERIC:
-            return SQL("case when abs({0}) < {1} then {0}::float8 end").format(expression, Literal(LARGEST_VALUE))
+            guarded = SQL("case when abs({0}) >= {1} then 'NaN' else {0}::float8 end")
+            return guarded.format(expression, Literal(LARGEST_VALUE))
         if kind not in {_BOOLEAN, *_NUMBERS}:
             raise InputError(f"column {written!r} is not a number; name another, or cast it in a 'query'")
         return SQL("{}::integer::float8" if kind == _BOOLEAN else "{}::float8").format(expression)

@@ -5,7 +5,10 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Collection, Sequence
 from datetime import datetime
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cloudrel.errors import InputError
 from cloudrel.warehouse.database import Row, Session
@@ -99,11 +102,23 @@ def write_patterns(
     service, version = model.service, model.version
     shown = session.run("models.patterns_as_of", service=service, version=version)[0].as_of
     is_latest = shown is None or as_of >= shown
+    prefix, sketches = pattern_id(service, version, 0).removesuffix("0"), []
+    alone = {p.number: p for p in patterns if f"{prefix}{p.number}" in found}
     if is_latest:
         session.run("models.drop_unused_patterns", service=service, version=version)
+        for key, group in groupby(patterns, lambda pattern: pattern.key):
+            own = list(group)
+            shapes = np.concatenate([p.shape for p in own])
+            if ((np.abs(shapes) < 1e-37) & (shapes != 0) | (np.abs(shapes) > 1e38)).any():  # beyond a `real`
+                alone |= {p.number: p for p in own}
+                continue
+            columns = zip(*((p.number, p.group, p.occurrences, p.abnormal) for p in own), strict=True)
+            arrays = [*(_array(column, "%d") for column in columns), _array(shapes.tolist())]
+            sketches.append((service, version, *key, model.lineage, as_of, prefix, *arrays))
+    session.run_many("models.insert_sketches", sketches)
     rows = [
         (
-            name,
+            f"{prefix}{number}",
             service,
             version,
             model.lineage,
@@ -114,12 +129,12 @@ def write_patterns(
             p.abnormal,
             as_of,
         )
-        for p in patterns
-        if (name := pattern_id(service, version, p.number)) in found or is_latest
+        for number, p in alone.items()
     ]
     session.run_many("models.upsert_patterns", rows)
+    session.run("models.follow_sketches", service=service, version=version)
 
 
-def _array(numbers: list[float]) -> str:
+def _array(numbers: Sequence[float], form: str = "%.6g") -> str:
     """As one literal, which Postgres reads several times faster than an array of expressions."""
-    return "{" + ",".join(f"{number:.6g}" for number in numbers) + "}"
+    return "{" + ",".join([form] * len(numbers)) % tuple(numbers) + "}"

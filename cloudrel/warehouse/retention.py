@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 
 from cloudrel.settings.top import Retention
 from cloudrel.warehouse.database import Session
+from cloudrel.warehouse.schema import describe_server
 
 
 def prune(session: Session, retention: Retention, as_of: datetime) -> None:
@@ -15,10 +16,19 @@ def prune(session: Session, retention: Retention, as_of: datetime) -> None:
         before = _start_of_day(as_of - kept)
         with session.transaction():
             session.lock("ingest" if kind == "samples" else "prune")  # An ingest may be filling an empty series.
-            if kind == "scores":
-                before = _start_of_day(session.run("retention.before_incidents", before=before)[0].before)
+            while (earlier := _spared(session, kind, before)) < before:
+                before = earlier
             session.run("retention.drop_chunks", table=kind, before=before)
             session.run(f"retention.{kind}", before=before)
+
+
+def _spared(session: Session, kind: str, before: datetime) -> datetime:
+    """The start of whatever reaches past a cut and must stay whole."""
+    if kind == "scores":
+        before = session.run("retention.before_incidents", before=before)[0].before
+    if describe_server(session).timescaledb:
+        before = session.run("retention.before_compressed", table=kind, before=before)[0].before
+    return _start_of_day(before)
 
 
 def _start_of_day(time: datetime) -> datetime:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import datetime, timedelta
 from functools import cached_property
 
@@ -26,39 +26,51 @@ from cloudrel.warehouse.mapping import Mapping, subquery
 from cloudrel.warehouse.queries import query
 from cloudrel.warehouse.remote import RemoteSource
 from cloudrel.warehouse.samples import IngestedSource, Triple
+from cloudrel.wording import names
+
+Found = dict[SeriesKey, Samples]
 
 
 class TableSource:
-    def __init__(self, name: str, settings: SourceSettings, results: Database) -> None:
+    """With an `owner`, all its queries share one connection, which closes with that session."""
+
+    def __init__(self, name: str, settings: SourceSettings, results: Database, owner: Session | None = None) -> None:
         self.name = f"source {name!r}"
-        self._settings, self._results = settings, results
+        self._settings, self._results, self._owner = settings, results, owner
 
     def services(self, start: datetime, end: datetime) -> set[str]:
         if name := self._settings.service:
             return {name} if self.extent(name, start, end) else set()
+        if self._index_order:
+            return {row.service for row in self._select("source.services_by_index", None, start, end, **self._by_index)}
         return {row.service for row in self._select("source.services", None, start, end)}
 
     def extent(self, service: str | None, start: datetime, end: datetime) -> tuple[datetime, datetime] | None:
         if not self._may_hold(service):
             return None
-        return next(((row.first, row.last) for row in self._select("source.extent", service, start, end)), None)
+        time = self._mapping.time.stored
+        by_time = {"oldest_first": time, "newest_first": SQL("{} desc").format(time)}
+        parts = {"among": self._among(service), **(self._by_index if service and self._index_order else by_time)}
+        rows = self._select("source.extent", service, start, end, **parts)
+        return (rows[0].first, rows[0].last) if rows else None
 
-    def read(
+    def read(self, service: str, start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta) -> Found:
+        return self.read_checked(service, start, end, step)[0]
+
+    def read_checked(
         self, service: str, start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta
-    ) -> dict[SeriesKey, Samples]:
-        if not self._may_hold(service):
-            return {}
-        parts = {
-            "step_seconds": Literal(step.total_seconds()),
-            "largest": Literal(LARGEST_VALUE),
-            "unambiguous": self._mapping.time.unambiguous(start, end),
-        }
-        return {
-            SeriesKey(row.component, row.metric): Samples(
-                *np.frombuffer(row.packed, ">f8").astype(float).reshape(-1, 3).T
-            )
-            for row in self._select("source.read", service, start, end, **parts)
-        }
+    ) -> tuple[Found, np.ndarray]:
+        """With each step's `checksum`, of the very rows that were read."""
+        found, checksums = {}, _no_checksums(start, end, step)
+        for row in self._over_samples("source.read", service, start, end, step):
+            offsets, values, unusable, sums = np.frombuffer(row.packed, ">f8").astype(float).reshape(-1, 4).T
+            found[SeriesKey(row.component, row.metric)] = Samples(offsets, values, unusable)
+            np.add.at(checksums, offsets.astype(np.intp).clip(0, len(checksums) - 1), sums.astype(np.int64))
+        return found, checksums
+
+    def checksum(self, service: str, start: pd.Timestamp, end: pd.Timestamp) -> int:
+        """A sum of hashes of the period's rows. It costs a fraction of a read, and tells whether one is needed."""
+        return sum(int(row.checksum) for row in self._over_samples("source.checksum", service, start, end, end - start))
 
     def unreadable(self, service: str, start: datetime, end: datetime) -> list[tuple[datetime, datetime]]:
         """Periods in which the service has rows that `read` leaves out, because the clock showed their times twice."""
@@ -89,7 +101,7 @@ class TableSource:
             found.append("no index serves the time column, so every read scans a whole table")
         unambiguous = mapping.time.unambiguous(start, end)
         if self._select("source.mixed_rows", None, start, end, unambiguous=unambiguous)[0].found:
-            unused = f" (not mapped: {', '.join(mapping.unused)})" if mapping.unused else ""
+            unused = f" (not mapped: {names(mapping.unused, 6)})" if mapping.unused else ""
             found.append(f"different values share a series and a time, and are averaged{unused}")
         return found
 
@@ -97,37 +109,86 @@ class TableSource:
         return service is None or self._settings.service in (None, service)
 
     @cached_property
-    def _database(self) -> Database:
-        return Database(reveal(self._settings.url)) if self._settings.url else self._results
-
-    @cached_property
     def _mapping(self) -> Mapping:
         with self._reading(InputError) as session:
             return Mapping(session, self._settings)
 
+    @cached_property
+    def _index_order(self) -> str | None:
+        """Which way the services run in an index on service and time, when time runs forwards. None without one."""
+        for way in () if self._settings.service else ("asc", "desc"):
+            first = self._statement("source.first_service", way=SQL(way))
+            with self._reading(CloudrelError) as session:
+                plan = str(session.execute(SQL("explain (format json) {}").format(first))[0][0])
+            if "'Index Name'" in plan and "Sort'" not in plan:
+                return way
+        return None
+
+    @property
+    def _by_index(self) -> dict[str, Composable]:
+        """Orders that only the index on service and time can serve."""
+        mapping, ways = self._mapping, ("asc", "desc") if self._index_order == "asc" else ("desc", "asc")
+        return {
+            "oldest_first": SQL("{} {}, {}").format(mapping.service, SQL(ways[0]), mapping.time.stored),
+            "newest_first": SQL("{} {}, {} desc").format(mapping.service, SQL(ways[1]), mapping.time.stored),
+        }
+
+    def _among(self, service: str | None) -> Composable:
+        """Given `=`, Postgres would drop the service from the order, and walk through all the other services' rows."""
+        if service and self._index_order:
+            return SQL("{} = any(array[{}])").format(self._mapping.service, Literal(service))
+        return self._of(service)
+
+    def _of(self, service: str | None) -> Composable:
+        return SQL("{} = {}" if service else "{} <> {}").format(self._mapping.service, Literal(service or ""))
+
+    def _over_samples(
+        self, name: str, service: str, start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta
+    ) -> list[Row]:
+        if not self._may_hold(service):
+            return []
+        samples = self._statement(
+            "source.samples",
+            start=Literal(start),
+            step_seconds=Literal(step.total_seconds()),
+            within=self._mapping.time.within(start, end),
+            unambiguous=self._mapping.time.unambiguous(start, end),
+            among=self._among(service),
+            in_order=SQL("order by {}").format(self._by_index["oldest_first"]) if self._index_order else SQL(""),
+            # A wide row need not have every metric: Telegraf writes those of one moment in several.
+            present=SQL("cell.value is not null" if self._mapping.is_wide else "true"),
+        )
+        with self._reading(CloudrelError) as session:
+            if self._index_order:
+                session.run("source.by_index_only")
+            return session.execute(self._statement(name, samples=samples, largest=Literal(LARGEST_VALUE)))
+
     def _select(self, name: str, service: str | None, start: datetime, end: datetime, **parts: Composable) -> list[Row]:
+        within = self._mapping.time.within(start, end)
+        statement = self._statement(name, within=within, of_service=self._of(service), **parts)
+        with self._reading(CloudrelError) as session:
+            return session.execute(statement)
+
+    def _statement(self, name: str, **parts: Composable) -> Composable:
         mapping = self._mapping
-        statement = SQL(query(name)).format(
+        return SQL(query(name)).format(
             relation=mapping.relation,
             service=mapping.service,
             component=mapping.component,
             cells=mapping.cells,
             time=mapping.time.instant,
             stored_time=mapping.time.stored,
-            start=Literal(start),
-            within=mapping.time.within(start, end),
-            of_service=SQL("{} = {}" if service else "{} <> {}").format(mapping.service, Literal(service or "")),
             **parts,
         )
-        with self._reading(CloudrelError) as session:
-            return session.execute(statement)
 
     @contextmanager
     def _reading(self, refusal: type[CloudrelError], subject: str = "") -> Iterator[Session]:
         """A read-only transaction with a time limit. Errors name the source; the database's become `refusal`."""
         limit = self._settings.statement_timeout
         try:
-            with self._database.session() as session, session.transaction(read_only=True):
+            url = reveal(self._settings.url) if self._settings.url else self._results.url
+            opened = nullcontext(self._owner.beside(url)) if self._owner else Database(url).session()
+            with opened as session, session.transaction(read_only=True):
                 milliseconds = math.ceil(limit.total_seconds() * 1000)
                 session.run("source.prepare", milliseconds=milliseconds, zone=self._settings.timezone)
                 yield session
@@ -139,6 +200,10 @@ class TableSource:
             raise kind(f"{self.name}: {subject}{error}") from None
 
 
+def _no_checksums(start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
+    return np.zeros(-((start - end) // step), np.int64)
+
+
 Source = IngestedSource | TableSource | RemoteSource
 
 
@@ -147,10 +212,15 @@ class Sources:
 
     def __init__(self, settings: Settings, results: Database, session: Session) -> None:
         named = settings.sources.items()
-        self.tables = [TableSource(name, source, results) for name, source in named if not source.prometheus]
+        self.tables = [TableSource(name, source, results, session) for name, source in named if not source.prometheus]
         self.prometheus = [PrometheusSource(name, source) for name, source in named if source.prometheus]
         self.each: list[Source] = [IngestedSource(session), *self.tables]
         self.each += [RemoteSource(source, session, self.each) for source in self.prometheus]
+
+    @property
+    def outside(self) -> list[Source]:
+        """Those that others fill."""
+        return [source for source in self.each if not isinstance(source, IngestedSource)]
 
     def services(self, start: datetime, end: datetime) -> set[str]:
         return set().union(*(source.services(start, end) for source in self.each))
@@ -162,14 +232,32 @@ class Sources:
             (pd.Timestamp(min(times)).tz_convert("UTC"), pd.Timestamp(max(times)).tz_convert("UTC")) if times else None
         )
 
-    def read(
+    def read(self, service: str, start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta) -> Found:
+        return self.read_checked(service, start, end, step)[0]
+
+    def read_checked(
         self, service: str, start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta
-    ) -> dict[SeriesKey, Samples]:
-        found: dict[SeriesKey, Samples] = {}
+    ) -> tuple[Found, np.ndarray]:
+        """With a checksum for each step, of what the tables among the sources gave."""
+        found, checksums = Found(), _no_checksums(start, end, step)
         for source in self.each:
-            for key, samples in source.read(service, start, end, step).items():
+            if isinstance(source, TableSource):
+                own, sums = source.read_checked(service, start, end, step)
+                checksums += sums
+            else:
+                own = source.read(service, start, end, step)
+            for key, samples in own.items():
                 found[key] = Samples(*map(np.append, found[key], samples)) if key in found else samples
-        return found
+        return found, checksums
+
+    def checksum(self, service: str, start: pd.Timestamp, end: pd.Timestamp) -> int | None:
+        """None if some source can tell what changed only by being read. An ingest leaves a note of its own."""
+        tables = [source for source in self.each if isinstance(source, TableSource)]
+        return sum(table.checksum(service, start, end) for table in tables) if tables == self.outside else None
+
+    def latest_beginning(self, service: str, start: datetime, end: datetime) -> datetime | None:
+        """The time of the service's first sample in the source that has kept the least of a period."""
+        return max((extent[0] for source in self.each if (extent := source.extent(service, start, end))), default=None)
 
     def unreadable(self, service: str, start: datetime, end: datetime) -> list[tuple[datetime, datetime]]:
         return [span for source in self.tables for span in source.unreadable(service, start, end)]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
@@ -13,12 +15,13 @@ import pandas as pd
 
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.verdict import Line, Spell
-from cloudrel.warehouse.binary import EPOCH_MICROS, copy_stream, pack_rows
+from cloudrel.warehouse.binary import EPOCH_MICROS, copy_stream, pack_array, pack_row, pack_rows, pack_time
 from cloudrel.warehouse.database import Row, Session
 
 FUSED = "fused"
 
 _FUSED_ROW = np.dtype([("ts", ">i8"), ("score", ">f4"), ("reported", "?")])
+_BLOCK_STEPS = 60
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -98,8 +101,14 @@ def memories_at(session: Session, service: str, versions: Mapping[str, int], at:
     for method, version in sorted({**versions, FUSED: 0}.items()):
         row = session.one("windows.memory", service=service, method=method, version=version, at=at)
         if row and (method != FUSED or row.window_end == at):
-            found[method] = bytes(row.state)
+            found[method] = _expanded(bytes(row.state))
     return found
+
+
+def _expanded(state: bytes) -> bytes:
+    with suppress(zlib.error):  # The first release stored it as it is.
+        return zlib.decompress(state)
+    return state
 
 
 def replace(session: Session, window: ScoredWindow) -> None:
@@ -109,9 +118,12 @@ def replace(session: Session, window: ScoredWindow) -> None:
     session.run("windows.insert", **vars(window), coverage=float(window.reported.mean()))
     session.run_many(
         "windows.insert_memories",
-        [(service, name, window.versions.get(name, 0), window.end, state) for name, state in window.memories.items()],
+        [
+            (service, name, window.versions.get(name, 0), window.end, zlib.compress(state, 1))
+            for name, state in window.memories.items()
+        ],
     )
-    session.copy("windows.copy_scores", copy_stream(_packed_scores(window)))
+    _write_scores(session, window)
     session.run_many(
         "windows.insert_spells",
         [
@@ -134,13 +146,25 @@ def mark_failed(session: Session, window: ScoredWindow) -> None:
     session.run("windows.mark_failed", service=window.service, start=window.start)
 
 
-def _packed_scores(window: ScoredWindow) -> Sequence[bytes]:
-    times = window.start.value // 1000 - EPOCH_MICROS + window.step.value // 1000 * np.arange(len(window.reported))
-    packed = []
+def _write_scores(session: Session, window: ScoredWindow) -> None:
+    numbers = np.arange(len(window.reported))
+    times = window.start.value // 1000 - EPOCH_MICROS + window.step.value // 1000 * numbers
+    places, blocks = numbers % _BLOCK_STEPS, []
     for method, line in window.lines.items():
-        numbers = [np.clip(part, -_LARGEST, _LARGEST).astype(np.float32) for part in (line.score, line.threshold)]
-        packed.append(pack_rows([times, *numbers, line.flagged.astype(bool), window.reported, window.service, method]))
-    return packed
+        score, threshold = (np.clip(part, -_LARGEST, _LARGEST).astype("f4") for part in (line.score, line.threshold))
+        if method == FUSED:
+            columns = [times, times[numbers - places], score, threshold, (places + 1).astype("i2"), window.reported]
+            session.copy("windows.copy_scores", copy_stream([pack_rows([*columns, window.service])]))
+            continue
+        for first in range(0, len(times), _BLOCK_STEPS):
+            own, *steady = (
+                part[first : first + _BLOCK_STEPS] for part in (score, threshold, line.flagged.astype(bool))
+            )
+            arrays = [own, *(part[:1] if (part == part[0]).all() else part for part in steady)]
+            blocks.append(
+                pack_row([pack_time(times[first]), window.service.encode(), method.encode(), *map(pack_array, arrays)])
+            )
+    session.copy("windows.copy_score_blocks", copy_stream(blocks))
 
 
 def timeline(session: Session, service: str, start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta) -> Timeline:

@@ -63,6 +63,12 @@ where w.stands_until > now()
   and not exists (select from cloudrel_data.deliveries d where d.subject = named.subject and d.route = %(route)s)
 order by w.expected_at, w.service;
 
+-- name: unsent
+select unnest(%(subjects)s::text[]) as subject
+except
+select subject from cloudrel_data.deliveries where subject = any(%(subjects)s) and route = %(route)s
+order by 1;
+
 -- name: mark_delivered
 insert into cloudrel_data.deliveries (subject, route, delivered_at, started_at, ended_at, series)
 select sent.subject, %(route)s, clock_timestamp(), i.started_at, i.ended_at, i.series

@@ -72,7 +72,7 @@ with standing as materialized (
 )
 update cloudrel_data.scores s
 set incident_id = (select incident_id from standing where started_at <= s.ts and ended_at > s.ts limit 1)
-where service = %(service)s and method = 'fused' and ts >= %(start)s and ts < %(end)s
+where service = %(service)s and ts >= %(start)s and ts < %(end)s
   and incident_id is distinct from (select incident_id from standing where started_at <= s.ts and ended_at > s.ts limit 1);
 
 -- name: with_signatures

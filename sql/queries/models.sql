@@ -59,9 +59,13 @@ where (chosen.service, chosen.method, chosen.version) = (%(service)s, %(method)s
 select distinct service from cloudrel_data.models;
 
 -- name: patterns_as_of
-select max(as_of) as as_of from cloudrel_data.patterns where service = %(service)s and version = %(version)s;
+select greatest(
+    (select max(as_of) from cloudrel_data.patterns where service = %(service)s and version = %(version)s),
+    (select max(as_of) from cloudrel_data.sketches where service = %(service)s and version = %(version)s)
+) as as_of;
 
 -- name: drop_unused_patterns
+delete from cloudrel_data.sketches where service = %(service)s and version = %(version)s;
 delete from cloudrel_data.patterns p
 where service = %(service)s and version = %(version)s
   and not exists (select from cloudrel_data.findings f where f.pattern_id = p.pattern_id);
@@ -76,3 +80,17 @@ set (group_number, component, metric, shape, occurrences, is_abnormal, as_of) = 
     excluded.is_abnormal, excluded.as_of
 )
 where excluded.as_of >= old.as_of;
+
+-- name: insert_sketches
+insert into cloudrel_data.sketches
+    (service, version, component, metric, lineage, as_of, id_prefix, numbers, group_numbers, occurrences, are_abnormal, shapes)
+values %s;
+
+-- name: follow_sketches
+update cloudrel_data.patterns p
+set (group_number, component, metric, shape, occurrences, is_abnormal, as_of) = (
+    s.group_number, s.component, s.metric, s.shape, s.occurrences, s.is_abnormal, s.as_of
+)
+from cloudrel_data.sketched_patterns s
+where (s.service, s.version) = (%(service)s, %(version)s) and (p.service, p.version) = (%(service)s, %(version)s)
+  and p.pattern_id = s.pattern_id;

@@ -17,6 +17,12 @@ begin
     end if;
 end $$;
 
+-- name: before_compressed
+-- Deleting from a compressed chunk decompresses it, up to a limit and then with an error. It waits to be dropped whole.
+select least(min(range_start), %(before)s) as before
+from timescaledb_information.chunks
+where hypertable_schema = 'cloudrel_data' and hypertable_name = %(table)s and is_compressed and range_end > %(before)s;
+
 -- name: samples
 delete from cloudrel_data.samples
 where series_id = any(array(select series_id from cloudrel_data.series)) and ts < %(before)s;
@@ -33,6 +39,8 @@ where state = 'current' and ended_at > %(before)s;
 -- name: scores
 delete from cloudrel_data.scores
 where service = any(array(select distinct service collate "C" from cloudrel_data.windows)) and ts < %(before)s;
+delete from cloudrel_data.score_blocks
+where service = any(array(select distinct service collate "C" from cloudrel_data.windows)) and block < %(before)s;
 delete from cloudrel_data.memories where window_end < %(before)s;
 delete from cloudrel_data.spells where ended_at < %(before)s;
 delete from cloudrel_data.near_misses where ended_at < %(before)s;
@@ -51,6 +59,7 @@ where exists (
 ) and m.version < (select max(version) from cloudrel_data.models where (service, method) = (m.service, m.method));
 delete from cloudrel_data.trials where (service, method, version) in (table pruned);
 delete from cloudrel_data.memories where (service, method, version) in (table pruned);
+delete from cloudrel_data.sketches where (service, 'adsketch', version) in (table pruned);
 delete from cloudrel_data.patterns p
 where (service, 'adsketch', version) in (table pruned)
   and not exists (select from cloudrel_data.findings f where f.pattern_id = p.pattern_id);

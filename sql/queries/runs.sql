@@ -22,5 +22,5 @@ cross join lateral (
     where service = wanted.service and stage = 'diagnose' order by window_start desc limit 1
 ) latest
 join cloudrel_data.runs r on (r.service, r.window_start) = (wanted.service, latest.window_start)
-where r.stage in ('score', 'diagnose')
+where r.stage in ('score', 'diagnose', 'trends')
 group by r.service;

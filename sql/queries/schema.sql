@@ -16,3 +16,6 @@ end $$;
 -- name: server
 select current_setting('server_version') as version,
     (select extversion from pg_extension where extname = 'timescaledb') as timescaledb;
+
+-- name: connection
+select pg_backend_pid() as backend, current_setting('lock_timeout') as lock_timeout;

@@ -25,35 +25,72 @@ case
     when {text} ~ '^ *[-+]?([0-9]{{1,100}}([.][0-9]{{0,100}})?|[.][0-9]{{1,100}})([eE][-+]?[0-9]{{1,2}})? *$' then {text}::float8
     when {text} = 'true' then 1
     when {text} = 'false' then 0
+    when {text} is not null then 'NaN'
 end
 
 -- name: services
 select distinct {service} as service from {relation} where {within} and {of_service};
 
+-- name: by_index_only
+-- Hashing is also cheaper than sorting for the means, and helpers would cost more than they save.
+set local enable_sort = off; set local max_parallel_workers_per_gather = 0;
+
+-- name: first_service
+select {service} as service from {relation} where {service} > '' order by {service} {way}, {stored_time} limit 1
+
+-- name: services_by_index
+-- From one service to the next in an index on service and time, which reads two rows of each.
+with recursive cloudrel_named (name) as (
+    select (select {service} from {relation} where {service} > '' order by 1 limit 1)
+    union all
+    select (select {service} from {relation} where {service} > cloudrel_named.name order by 1 limit 1)
+    from cloudrel_named
+    where name is not null
+)
+select name as service from cloudrel_named
+where (
+    select true from {relation}
+    where {within} and {service} = any(array[cloudrel_named.name])
+    order by {oldest_first} limit 1
+);
+
 -- name: extent
 -- Not min and max, which use no index through a join.
-select first, (select {time} from {relation} where {within} and {of_service} order by {stored_time} desc limit 1) as last
-from (select {time} as first from {relation} where {within} and {of_service} order by {stored_time} limit 1) earliest;
+select first, (select {time} from {relation} where {within} and {among} order by {newest_first} limit 1) as last
+from (select {time} as first from {relation} where {within} and {among} order by {oldest_first} limit 1) earliest;
+
+-- name: samples
+select component, metric, value, position,
+    -- Cut to 32 bits, so that sums of it are exact in floating point.
+    coalesce(hashtextextended(component, hashtextextended(metric, hashfloat8extended(value, micros))), micros)
+        & 4294967295 as hash
+from (
+    select {component} collate "C" as component, cell.metric collate "C" as metric, cell.value,
+        date_part('epoch', {time} - {start}) / {step_seconds} as position,
+        (date_part('epoch', {time}) * 1e6::float8)::bigint as micros
+    from {relation}
+    cross join lateral (values {cells}) as cell (metric, value)
+    where {within} and {unambiguous} and {among} and cell.metric <> '' and {present}
+    {in_order}
+) placed
 
 -- name: read
--- One value per series: for each step the mean time, the mean value, and how many values were not numbers.
-select component, metric, string_agg(float8send(position) || float8send(value) || float8send(unusable), '') as packed
+-- One value per series: for each step the mean time, the mean value, how many values were not numbers, and a checksum.
+select component, metric,
+    string_agg(float8send(position) || float8send(value) || float8send(unusable) || float8send(checksum), '') as packed
 from (
     select component, metric,
         coalesce(avg(position) filter (where usable), floor(position)) as position,
         coalesce(avg(value) filter (where usable), 'NaN') as value,
-        count(*) filter (where usable is not true) as unusable
-    from (
-        select {component} collate "C" as component, cell.metric collate "C" as metric, cell.value,
-            abs(cell.value) < {largest} as usable,
-            date_part('epoch', {time} - {start}) / {step_seconds} as position
-        from {relation}
-        cross join lateral (values {cells}) as cell (metric, value)
-        where {within} and {unambiguous} and {of_service} and cell.metric <> ''
-    ) placed
+        count(*) filter (where usable is not true) as unusable,
+        sum(hash::float8) as checksum
+    from (select *, abs(value) < {largest} as usable from ({samples}) samples) checked
     group by component, metric, floor(position)
 ) means
 group by component, metric;
+
+-- name: checksum
+select coalesce(sum(hash), 0) as checksum from ({samples}) samples;
 
 -- name: mixed_rows
 -- Whether different values share a series and a time, as when the column that tells hosts apart is not mapped.

@@ -35,6 +35,7 @@ limit 1;
 delete from cloudrel_data.windows where service = %(service)s and window_start < %(end)s and window_start >= %(start)s;
 delete from cloudrel_data.memories where service = %(service)s and window_end > %(start)s and window_end <= %(end)s;
 delete from cloudrel_data.scores where service = %(service)s and ts >= %(start)s and ts < %(end)s;
+delete from cloudrel_data.score_blocks where service = %(service)s and block >= %(start)s and block < %(end)s;
 delete from cloudrel_data.spells where service = %(service)s and started_at >= %(start)s and started_at < %(end)s;
 delete from cloudrel_data.findings where service = %(service)s and started_at >= %(start)s and started_at < %(end)s;
 delete from cloudrel_data.near_misses where service = %(service)s and started_at >= %(start)s and started_at < %(end)s;
@@ -53,7 +54,10 @@ update cloudrel_data.windows set has_failure = true where service = %(service)s 
 insert into cloudrel_data.memories (service, method, version, window_end, state) values %s;
 
 -- name: copy_scores
-copy cloudrel_data.scores (ts, score, threshold, flagged, reported, service, method) from stdin (format binary);
+copy cloudrel_data.scores (ts, block, score, threshold, place, reported, service) from stdin (format binary);
+
+-- name: copy_score_blocks
+copy cloudrel_data.score_blocks (block, service, method, scores, thresholds, flagged) from stdin (format binary);
 
 -- name: insert_spells
 insert into cloudrel_data.spells (service, number, kind, began_at, started_at, ended_at, series, peak) values %s;
@@ -75,4 +79,4 @@ select string_agg(
     timestamptz_send(ts) || float4send(score) || boolsend(reported), ''
 ) as packed
 from cloudrel_data.scores
-where service = %(service)s and method = 'fused' and ts >= %(start)s and ts < %(end)s;
+where service = %(service)s and ts >= %(start)s and ts < %(end)s;

@@ -1,7 +1,6 @@
 create or replace view cloudrel.scores as
-select s.service, s.method, s.ts, s.score, s.threshold,
+select s.service, 'fused'::text collate "C" as method, s.ts, s.score, s.threshold,
     case
-        when s.method <> 'fused' then s.flagged
         when s.incident_id is null then false
         else exists (
             select from cloudrel.incidents i
@@ -12,7 +11,17 @@ select s.service, s.method, s.ts, s.score, s.threshold,
               and i.status not in ('suppressed', 'superseded')
         )
     end as is_anomaly
-from cloudrel_data.scores s;
+from cloudrel_data.scores s
+union all
+select s.service, b.method, s.ts, b.scores[s.place], b.thresholds[least(s.place, cardinality(b.thresholds))],
+    b.flagged[least(s.place, cardinality(b.flagged))]
+from cloudrel_data.scores s
+-- The offset keeps this a look-up for each step. As a join, it is planned as a scan of all the service's blocks.
+cross join lateral (
+    select * from cloudrel_data.score_blocks b where (b.service, b.block) = (s.service, s.block) offset 0
+) b
+where s.place <= cardinality(b.scores)
+  and b.method <> 'fused';  -- None is, but a query for fused alone can now leave this half out.
 
 comment on view cloudrel.scores is 'Each method''s score for each step';
 comment on column cloudrel.scores.service is 'The service';

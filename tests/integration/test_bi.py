@@ -30,7 +30,7 @@ def owner(new_database):
     with database.session() as session:
         for service in (SHOP, QUOTED):
             add_scored_day(session, service, START)
-            step = {"service": service, "method": "fused", "ts": START, "flagged": False, "reported": False}
+            step = {"service": service, "ts": START, "block": START, "place": 1, "reported": False}
             insert(session, "scores", **step, score=1, threshold=2)
         add_run(session, SHOP, START, method="maat", status="failed", reason="out of memory")
         add_run(session, SHOP, START, method="topomad", status="skipped", reason="no topology")

@@ -9,7 +9,7 @@ from cloudrel.series.hours import Hours
 from cloudrel.warehouse import kept
 from cloudrel.warehouse.source import Sources
 from tests.support import DAY, HOUR, T0
-from tests.tables import assert_one_incident, from_table, read_grid
+from tests.tables import LONG, assert_one_incident, from_table, load, read_grid
 
 STEP = HOUR / 4
 EVENT = T0 + 10 * HOUR
@@ -29,13 +29,13 @@ def hours(project):
 
 @pytest.fixture
 def reads(monkeypatch):
-    periods, read = [], Sources.read
+    periods, read = [], Sources.read_checked
 
     def watched(sources, service, start, end, step):
         periods.append((start, end))
         return read(sources, service, start, end, step)
 
-    monkeypatch.setattr(Sources, "read", watched)
+    monkeypatch.setattr(Sources, "read_checked", watched)
     return periods
 
 
@@ -48,7 +48,7 @@ def test_the_first_run_summarises_all_that_the_source_has_and_later_ones_read_on
     reads.clear()
     project.run(T0 + 4 * DAY, T0 + 5 * DAY)
     project.train(T0 + 5 * DAY)
-    assert min(start for start, _ in reads) == T0 + DAY
+    assert min(start for start, _ in reads) == T0 + 4 * DAY, "the days before had the same checksums"
 
 
 def test_training_and_results_outlive_the_sources_own_retention(project):
@@ -61,6 +61,32 @@ def test_training_and_results_outlive_the_sources_own_retention(project):
     assert project.incidents("true") == [before]
     assert project.rows("select distinct trained_from from cloudrel.models where is_active") == [(T0 - 26 * DAY,)]
     assert hours(project).start == data.start
+
+
+def test_two_tables_of_one_service_may_each_have_their_own_retention(project):
+    rows = panel(history=10).to_frame()
+    load(project.database, "brief", rows[rows.metric == "latency_ms"], LONG)
+    load(project.database, "lasting", rows[rows.metric != "latency_ms"], LONG)
+    project.configure(sources={name: {"table": name} for name in ("brief", "lasting")}).run(T0, T0 + DAY)
+    before = assert_one_incident(project, EVENT, EVENT + HOUR)
+    project.rows(f"delete from brief where ts < '{T0 + DAY + 5 * HOUR}'")
+    project.run(T0 + DAY + 6 * HOUR, T0 + 2 * DAY)
+    assert project.incidents("true") == [before]
+
+
+def test_chunks_that_timescaledb_drops_take_nothing_back_but_a_deletion_does(new_project, timescale_url):
+    project = from_table(new_project(timescale_url), panel(history=10).to_frame())
+    project.rows(
+        "select create_hypertable('samples', 'ts', chunk_time_interval => interval '1 day', migrate_data => true)"
+    )
+    project.run(T0, T0 + 2 * DAY)
+    before = assert_one_incident(project, EVENT, EVENT + HOUR)
+    project.rows(f"select drop_chunks('samples', older_than => '{T0 + DAY}'::timestamptz)")
+    project.run(T0 + 2 * DAY, T0 + 3 * DAY)
+    assert project.incidents("true") == [before]
+    project.rows(f"delete from samples where ts >= '{T0 + 2 * DAY}' and ts < '{T0 + 2 * DAY + 5 * HOUR}'")
+    project.run(T0 + 3 * DAY, T0 + 4 * DAY)
+    assert [(row.kind, row.started_at) for row in project.incidents("true")][1:] == [("silence", T0 + 2 * DAY)]
 
 
 def test_late_and_corrected_rows_of_a_table_reach_the_steps_and_the_hours(project):

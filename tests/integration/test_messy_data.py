@@ -292,13 +292,13 @@ def test_an_ingest_of_too_many_series_stores_nothing(project, monkeypatch):
 
 
 def test_too_many_values_are_refused_before_they_are_fetched(project, monkeypatch):
-    periods, read = [], reading.Sources.read
+    periods, read = [], reading.Sources.read_checked
 
     def watched(sources, service, start, end, step):
         periods.append(end - start)
         return read(sources, service, start, end, step)
 
-    monkeypatch.setattr(reading.Sources, "read", watched)
+    monkeypatch.setattr(reading.Sources, "read_checked", watched)
     project.ingest(shop(history_days=1)).configure({"step": "1s", "history": "300d"})
     (outcome,) = project.run(may_fail=True)
     assert "25,920,000 steps of 5 series, above the limit of 100,000,000 values" in outcome.failures[0].reason

@@ -1,7 +1,9 @@
 import pytest
 
+from cloudrel.jobs.publishing.publish import publish
 from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.schema import upgrade
+from tests.support import DAY, T0, simulated
 
 CONTRACT = {
     "scores": "service method ts score threshold is_anomaly",
@@ -32,6 +34,16 @@ def test_upgrading_a_current_database_changes_nothing(project):
     before = project.rows(COLUMNS)
     upgrade(project.database)
     assert sorted(project.rows(COLUMNS)) == sorted(before)
+
+
+def test_a_night_can_be_scored_twice_where_all_tables_are_published(project):
+    keyless = """select relname from pg_class c where relnamespace = 'cloudrel_data'::regnamespace and relkind = 'r'
+        and not exists (select from pg_index where indrelid = c.oid and indisprimary)"""
+    assert project.rows(keyless) == []
+    project.rows("create publication everything for all tables")
+    project.configure(retention={"scores": "4d", "models": "4d"}).ingest(simulated(history_days=2, components=1))
+    project.run(T0), project.run(T0)
+    assert publish(project.settings, project.database, T0, T0 + DAY).problems == []
 
 
 def test_a_database_newer_than_the_code_is_refused(project):

@@ -152,7 +152,7 @@ def warehouse(request, new_database, monkeypatch):
     warehouse.execute(f"drop owned by {warehouse.role}; drop role {warehouse.role}")
 
 
-def test_nights_run_through_a_read_only_role_and_read_old_rows_only_once(project, warehouse):
+def test_nights_run_through_a_read_only_role_and_read_only_the_services_own_rows_and_old_ones_once(project, warehouse):
     project.configure(**warehouse.settings)
     recent = warehouse.execute("select count(*) from node_metrics where app = 'shop'")[0].count
 
@@ -160,11 +160,12 @@ def test_nights_run_through_a_read_only_role_and_read_old_rows_only_once(project
     assert 120 <= sum(window.values()) < 200
     assert sum(map(bool, window.values())) == 1  # one chunk, or the table
 
-    # The old rows, which are twice the recent ones, are summarised once.
+    # The service's own rows are read once. The old ones, twice as many, are another service's, and are never read.
     first_night = warehouse.rows_read_by(lambda: project.run(T0, T0 + 18 * HOUR))
-    assert 3 * recent <= sum(first_night.values()) < 3.6 * recent
+    assert recent <= sum(first_night.values()) < 1.2 * recent
+    # Of its nine days, the last three have their checksums taken, and the one that was unfinished is read.
     next_night = warehouse.rows_read_by(lambda: project.run(None))
-    assert sum(next_night.values()) < 2 * recent
+    assert 4 / 9 * recent <= sum(next_night.values()) < 4.5 / 9 * recent
     assert sum(rows > 10 for rows in next_night.values()) <= 2  # The planner peeks at the ends of other chunks.
 
     assert any(

@@ -55,6 +55,18 @@ def test_a_window_touches_one_chunk_and_pruning_drops_whole_ones(new_project, ti
     assert chunks(project)["samples"] == 1
 
 
+def test_pruning_leaves_a_compressed_chunk_until_it_can_drop_it_whole(new_project, timescale_url):
+    """This edition cannot compress, so the chunk is only marked as compressed in TimescaleDB's catalog."""
+    project = new_project(timescale_url, retention={"samples": "5d"}).ingest(PANEL)
+    first, second = project.rows("select chunk_name, range_end from timescaledb_information.chunks order by 2 limit 2")
+    mark = "update _timescaledb_catalog.chunk set status = %(status)s where table_name = %(name)s"
+    project.rows(mark, status=1, name=second.chunk_name)
+    with project.database.session() as session:
+        prune(session, project.settings.retention, second.range_end + 3 * DAY)
+    project.rows(mark, status=0, name=second.chunk_name)
+    assert project.value("select min(ts) from cloudrel_data.samples") == first.range_end
+
+
 def test_db_upgrade_converts_the_tables_when_the_extension_comes_later(new_project, new_database, timescale_url):
     project = new_project(new_database(os.environ["CLOUDREL_TEST_TIMESCALE_URL"]), retention={"samples": "20d"})
     project.ingest(PANEL).run(T0, T0 + DAY)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from cloudrel.resources import SQL_FOLDER
 from cloudrel.warehouse import deliveries
 from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.embedded import binary
@@ -15,7 +16,7 @@ from tests.upgrades.make_dump import BUMPS, EVERYTHING
 
 DUMPS = sorted((Path(__file__).parents[1] / "upgrades").glob("*.sql.xz"))
 KEPT = [
-    "select service, method, ts, score, threshold from cloudrel.scores",
+    "select service, method, ts, score, threshold, is_anomaly from cloudrel.scores",
     "select incident_id, started_at, ended_at, status, note, label from cloudrel.incidents",
     "select incident_id, method, rank, component, metric, explanation from cloudrel.root_causes",
     "select incident_id, verdict, note, label, given_by, given_at from cloudrel.verdicts",
@@ -91,3 +92,25 @@ def test_what_the_first_release_sent_keeps_its_id_and_is_not_sent_again_when_it_
     with project.database.session() as session:
         assert deliveries.new_incidents(session, "route", T0, T0 + DAY) == []
         assert [row.incident_id for row in deliveries.taken_back(session, "route")] == [false_alarm[0]]
+
+
+@pytest.mark.parametrize("server", ["postgres", "timescale"])
+def test_every_released_score_is_kept_whatever_the_steps_and_methods_and_so_are_views_on_them(
+    server, request, new_database, new_project
+):
+    url = restored(DUMPS[0], request.getfixturevalue("timescale_url") if server == "timescale" else new_database())
+    with Database(url).session() as session:
+        session.execute((SQL_FOLDER / "hypertables.sql").read_text())
+        # Methods come and go within an hour, steps are missing, and they last from a second to a week.
+        session.execute(f"""
+            insert into cloudrel_data.scores
+            select '{T0 - HOUR / 60}'::timestamptz + number * step, random() * 1e30, -random(), random() < 0.5, true,
+                'every ' || step, method
+            from unnest('{{1 second, 7 minutes, 7 days}}'::interval[]) step, generate_series(0, 299) number,
+                unnest('{{fused, profile, maat}}'::text[]) method
+            where number % 11 > 0 and (method <> 'maat' or number % 50 < 20);
+            create view public.mine as select count(*) from cloudrel.scores""")
+        amount = session.execute("table public.mine")
+    stored = kept(url)
+    assert new_project(url).rows("table public.mine") == amount
+    assert kept(url) == stored

@@ -11,6 +11,7 @@ import pandas as pd
 from cloudrel.series import SeriesKey
 from cloudrel.series.grid import Grid, digest_of
 from cloudrel.series.hours import HOUR, Hours
+from cloudrel.series.panel import rearrange
 from cloudrel.series.resample import DAY, MINUTE, ceil, check_size, floor
 from cloudrel.settings import Settings
 from cloudrel.settings.service import matches
@@ -42,22 +43,29 @@ class Memory:
         self._fresh: set[tuple[pd.Timestamp, pd.Timedelta]] = set()  # the parts that this job has read and kept
 
     def keep(self, start: pd.Timestamp, end: pd.Timestamp) -> None:
-        """From now on, keep what is read. A run over [start, end) reads its own period and `recheck` before it anew."""
+        """From now on, keep what is read. A run over [start, end) checks its own period and `recheck` before it."""
         self._run = start, end
 
     def read(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> Grid:
-        self.check_size(step, start, end)
         length = part_length(step)
         first, last = floor(start, length), ceil(end, length)
-        rows, parts = self._rows(step, first, last), []
-        for is_kept, starts in self._stretches(step, first, last, rows):
-            if is_kept:
-                parts += [Grid.from_bytes(at, step, bytes(rows[at].steps)) for at in starts]
-            elif self._run:
-                parts += self._refresh(step, starts, rows)
-            else:
-                fresh = self._from_sources(step, max(starts[0], start), min(starts[-1] + length, end))
-                parts += [self._with_aged_out(part, rows) for part in _cut(fresh, length)]
+        check_size(self._service, (end - start) // step, 1)
+        rows, parts = self._rows(step, first, last), list[Grid]()
+        self._confirm_unchanged(step, rows)
+        # What lies beyond the run is only looked ahead at, and is kept by the run that it belongs to.
+        kept_until = min(max(ceil(self._run[1], length), first), last) if self._run else first
+        for period, keeps in (((first, kept_until), True), ((kept_until, last), False)):
+            for is_kept, starts in self._stretches(step, *period, rows):
+                if is_kept:
+                    parts += [Grid.from_bytes(at, step, bytes(rows[at].steps)) for at in starts]
+                    continue
+                since, until = max(starts[0], start), min(starts[-1] + length, end)
+                self.check_size(step, since, until)
+                if keeps:
+                    parts += self._refresh(step, starts, rows)
+                else:
+                    fresh = self._from_sources(step, since, until)[0]
+                    parts += [self._with_aged_out(part, rows) for part in _cut(fresh, length)]
         parts = [part.between(max(part.start, start), min(part.end, end)) for part in parts]
         return Grid.joined(self._service, parts) if parts else Grid.of(self._service, start, end, step, {})
 
@@ -68,12 +76,13 @@ class Memory:
         if extent := self._sources.extent(self._service, start, end):
             first, last = floor(extent[0], length), floor(extent[1], length) + length
             rows = self._rows(step, first, last, with_steps=False)
+            self._confirm_unchanged(step, rows)
             for is_kept, starts in self._stretches(step, first, last, rows, with_steps=False):
                 on_progress()
                 if not is_kept and self._run:
                     self._refresh(step, starts, self._rows(step, starts[0], starts[-1] + length))
                 elif not is_kept:
-                    fresh = self._from_sources(step, starts[0], starts[-1] + length)
+                    fresh = self._from_sources(step, starts[0], starts[-1] + length)[0]
                     stored |= {part.start: Hours.of(part) for part in _cut(fresh, length) if part.keys}
         stored = {part.start: part for part in kept.hours(self._session, self._service, start, end)} | stored
         return [stored[at] for at in sorted(stored)]
@@ -103,36 +112,53 @@ class Memory:
     ) -> Iterator[tuple[bool, list[pd.Timestamp]]]:
         """The starts of consecutive parts that are all kept, or all to be read in one query."""
         length = part_length(step)
-        anew_from = self._run[0] - self._settings.recheck_for(step) if self._run else end
 
         def is_kept(at: pd.Timestamp) -> bool:
             if at not in rows or (with_steps and rows[at].steps is None):
                 return False
-            return (at, step) in self._fresh or (rows[at].is_final and at + length <= anew_from)
+            return self._is_settled(at, step, rows[at])
 
         most = (
             max(_MOST_READ_STEPS // (length // step), 1)
             if with_steps
             else max(_LONG_READ_STEPS * 5 // (length // step), 1)
         )
-        for found, group in groupby(pd.date_range(start, end, freq=length, inclusive="left"), is_kept):
+        for found, group in groupby((start + number * length for number in range((end - start) // length)), is_kept):
             starts = list(group)
             yield from ((found, starts[first : first + most]) for first in range(0, len(starts), most))
 
+    def _is_settled(self, at: pd.Timestamp, step: pd.Timedelta, row: Row) -> bool:
+        is_recent = self._run and at + part_length(step) > self._run[0] - self._settings.recheck_for(step)
+        return (at, step) in self._fresh or (row.is_final and not is_recent)
+
+    def _confirm_unchanged(self, step: pd.Timedelta, rows: dict[pd.Timestamp, Row]) -> None:
+        """Parts that may have changed need not be read if their source rows still have the same checksum."""
+        if not self._run:
+            return
+        doubtful = [at for at, row in rows.items() if row.checksum is not None and not self._is_settled(at, step, row)]
+        found = {at: self._sources.checksum(self._service, at, at + part_length(step)) for at in doubtful}
+        same = {at: rows[at].checksum for at in doubtful if found[at] == rows[at].checksum}
+        if same:
+            kept.confirm(self._session, self._service, list(same), self._reading()._replace(checksums=same))
+            self._fresh |= {(at, step) for at in same}
+
+    def _reading(self) -> kept.Reading:
+        assert self._run
+        return kept.Reading(self._sources_hash, kept.latest_ingest(self._session, self._service), self._run[1], {})
+
     def _refresh(self, step: pd.Timedelta, starts: Sequence[pd.Timestamp], rows: dict[pd.Timestamp, Row]) -> list[Grid]:
         assert self._run
-        session, service, length = self._session, self._service, part_length(step)
-        reading = kept.Reading(self._sources_hash, kept.latest_ingest(session, service), self._run[1])
-        parts = [
-            self._with_aged_out(part, rows)
-            for part in _cut(self._from_sources(step, starts[0], starts[-1] + length), length)
-        ]
+        session, service, length, reading = self._session, self._service, part_length(step), self._reading()
+        fresh, checksums = self._from_sources(step, starts[0], starts[-1] + length)
+        by_part = checksums.reshape(len(starts), -1).sum(axis=1).tolist()
+        reading = reading._replace(checksums=dict(zip(starts, by_part, strict=True)))
+        parts = [self._with_aged_out(part, rows) for part in _cut(fresh, length)]
         same, changed = list[Grid](), list[Grid]()
         for part in parts:
             if (old := _steps_of(rows.get(part.start), step)) is not None:
-                (same if part.keys and old.to_bytes() == part.to_bytes() else changed).append(part)
-            elif part.start in rows and self._has_aged_out(part):  # Only its hours are left, and they know more.
-                same.append(part)
+                (same if part.keys and old.equals(part) else changed).append(part)
+            elif part.start in rows and self._kept_since(part) >= part.start + step:
+                same.append(part)  # Only its hours are left, and they know more.
             elif part.keys or part.start in rows:
                 changed.append(part)
         kept.store(session, service, changed, reading, self._steps_from(step, self._run[0]))
@@ -149,16 +175,22 @@ class Memory:
         old = _steps_of(rows.get(floor(fresh.start, part_length(fresh.step))), fresh.step)
         if old is None:
             return fresh
-        old, first = old.between(fresh.start, fresh.end), int(np.append(fresh.reported, True).argmax())
-        if not old.reported[:first].any() or not self._has_aged_out(fresh):
+        old = old.between(fresh.start, fresh.end)
+        now = rearrange(fresh.values, fresh.keys, old.keys, np.nan)
+        gone = np.logical_and.accumulate(np.isnan(now))  # Each series has its own source, with its own retention.
+        lost = gone & ~np.isnan(old.values)
+        if not lost.any():
             return fresh
-        cut = min(fresh.start + (first + 1) * fresh.step, fresh.end)  # The first step that is left may be cut short.
-        return Grid.joined(self._service, [old.between(old.start, cut), fresh.between(cut, fresh.end)])
+        has_aged_out = lost.any(axis=0) & ~lost[max((self._kept_since(fresh) - fresh.start) // fresh.step, 0) :].any(0)
+        # The first step that is left may be cut short.
+        stands = np.vstack([np.ones(len(old.keys), bool), gone[:-1]]) & has_aged_out & ~np.isnan(old.values)
+        return fresh.overlaid(old, stands)
 
-    def _has_aged_out(self, part: Grid) -> bool:
-        return not part.reported[0] and not self._sources.extent(
-            self._service, part.start - self._settings.retention.hours, part.start
-        )
+    def _kept_since(self, part: Grid) -> pd.Timestamp:
+        """Before this time, one of the service's sources has no rows left."""
+        reach = self._settings.retention.hours
+        first = self._sources.latest_beginning(self._service, part.start - reach, part.end + reach)
+        return pd.Timestamp(first) if first else part.end
 
     def check_size(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> None:
         steps = (end - start) // step
@@ -166,11 +198,13 @@ class Memory:
         if steps > _LONG_READ_STEPS and (extent := self._sources.extent(self._service, start, end)):
             # Its last few steps tell whether the whole would be too large, before any of it is fetched.
             last = floor(extent[1], step) + step
-            check_size(self._service, steps, len(self._from_sources(step, last - _GLANCE_STEPS * step, last).keys))
+            check_size(self._service, steps, len(self._from_sources(step, last - _GLANCE_STEPS * step, last)[0].keys))
 
-    def _from_sources(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> Grid:
-        found = self._sources.read(self._service, start, end, step)
-        return Grid.of(self._service, start, end, step, {key: found[key] for key in found if self.is_wanted(key)})
+    def _from_sources(self, step: pd.Timedelta, start: pd.Timestamp, end: pd.Timestamp) -> tuple[Grid, np.ndarray]:
+        """With each step's checksum."""
+        found, checksums = self._sources.read_checked(self._service, start, end, step)
+        wanted = {key: found[key] for key in found if self.is_wanted(key)}
+        return Grid.of(self._service, start, end, step, wanted), checksums
 
     def is_wanted(self, key: SeriesKey) -> bool:
         return matches(key, self._own.keep) and not matches(key, self._own.ignore)

@@ -28,15 +28,14 @@ _STANDS = pd.Timedelta(minutes=30)  # after the expected time, before a warning 
 
 def anticipate_service(job: ServiceJob, at: pd.Timestamp) -> None:
     began = time.monotonic()
-    if not job.session.try_lock(f"anticipate {job.name}"):
+    if not job.session.turns.take(f"anticipate {job.name}"):
         # Not recorded: the row for this time may be the other run's to write.
         job.outcome.runs.append(Run("anticipate", _METHOD, at, at, "skipped", "another forecast is still running"))
         return
-    with job.session.transaction():
-        reason = _forecast(job, at)
-        job.record(
-            Run("anticipate", _METHOD, at, at, "skipped" if reason else "ok", reason or "", time.monotonic() - began)
-        )
+    reason = _forecast(job, at)
+    job.record(
+        Run("anticipate", _METHOD, at, at, "skipped" if reason else "ok", reason or "", time.monotonic() - began)
+    )
 
 
 def _forecast(job: ServiceJob, at: pd.Timestamp) -> str | None:
@@ -60,11 +59,14 @@ def _forecast(job: ServiceJob, at: pd.Timestamp) -> str | None:
     except InputError as error:  # Only series that the model does not know have reported.
         return str(error)
     times = [panel.end + row * step for row in range(len(outlook.mean))]
-    forecasts.replace(job.session, job.name, at, times, outlook)
     expected_at = max(times[outlook.lead_steps], at)
     is_planned = any(start <= expected_at < stop for start, stop in job.own.maintenance_between(at, expected_at))
-    if outlook.score > outlook.threshold and not is_planned and not _is_accounted_for(job, layout, panel.end, outlook):
-        forecasts.warn(job.session, job.name, at, expected_at, max(_STANDS, len(times) * step), outlook)
+    is_alarming = outlook.score > outlook.threshold and not is_planned
+    warns = is_alarming and not _is_accounted_for(job, layout, panel.end, outlook)
+    with job.session.transaction():
+        forecasts.replace(job.session, job.name, at, times, outlook)
+        if warns:
+            forecasts.warn(job.session, job.name, at, expected_at, max(_STANDS, len(times) * step), outlook)
     return None
 
 
