@@ -37,10 +37,24 @@ comment on column cloudrel.trials.steps is 'Training steps spent on it';
 comment on column cloudrel.trials.status is 'chosen, trained, stopped or failed';
 comment on column cloudrel.trials.reason is 'Why it was stopped or failed';
 
+create or replace view cloudrel_data.sketched_patterns as
+select s.id_prefix || p.number as pattern_id, s.service, s.version, s.lineage, p.group_number, s.component, s.metric,
+    s.shapes[(p.place - 1) * size.steps + 1 : p.place * size.steps]::numeric[]::float8[] as shape,
+    p.occurrences, p.is_abnormal, s.as_of
+from cloudrel_data.sketches s
+cross join lateral (select cardinality(s.shapes) / cardinality(s.numbers) as steps offset 0) size
+cross join lateral unnest(s.numbers, s.group_numbers, s.occurrences, s.are_abnormal)
+    with ordinality as p (number, group_number, occurrences, is_abnormal, place);
+
 create or replace view cloudrel.patterns as
 select p.pattern_id, p.service, p.component, p.metric, p.shape, p.occurrences, said.label, said.verdict,
     p.is_abnormal, p.version
-from cloudrel_data.patterns p
+from (
+    table cloudrel_data.patterns
+    union all
+    select * from cloudrel_data.sketched_patterns s
+    where not exists (select from cloudrel_data.patterns own where (own.pattern_id, own.service) = (s.pattern_id, s.service))
+) p
 -- Patterns that overlapped form a group, and share a label, through retraining too. A confirmation outweighs a dismissal.
 left join (
     select distinct on (seen.service, peer.lineage, peer.group_number, peer.component, peer.metric)
