@@ -62,9 +62,13 @@ class RemoteSource:
     ) -> dict[SeriesKey, Samples]:
         return self.prometheus.read(service, start, end, step) if self._may_have(service, start, end) else {}
 
+    @property
+    def is_resting(self) -> bool:
+        """Whether it failed a moment ago."""
+        return time.monotonic() < _failed_at.get(self._address, -_REST_SECONDS) + _REST_SECONDS
+
     def _may_have(self, service: str, start: datetime, end: datetime) -> bool:
-        is_resting = time.monotonic() < _failed_at.get(self._address, -_REST_SECONDS) + _REST_SECONDS
-        if is_resting and self._is_stranger(service):
+        if self.is_resting and self._is_stranger(service):
             return False
         try:
             found = self.prometheus.may_have(service, start, end)
