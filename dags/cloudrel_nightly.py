@@ -3,7 +3,7 @@
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import DAG, CronDataIntervalTimetable
 
-from cloudrel.airflow.tasks import count_false_alarms, plan_night, publish, score, wait_for_late_data
+from cloudrel.airflow.tasks import confirm_delivery, count_false_alarms, plan_night, publish, score, wait_for_late_data
 from cloudrel.airflow.wiring import dag_defaults
 
 # A plain cron string would give each run an interval of no width.
@@ -13,6 +13,7 @@ with DAG("cloudrel_nightly", schedule=daily, doc_md=__doc__, **dag_defaults("fro
     batches = plan_night()
     scored, published = score.expand(batch=batches), publish(batches)
     wait_for_late_data() >> batches
-    scored >> published >> count_false_alarms()
+    delivered = confirm_delivery(batches)
+    scored >> published >> [delivered, count_false_alarms()]
     # `publish` runs even after a failure, so without this the run would pass for a success.
-    [scored, published] >> EmptyOperator(task_id="all_succeeded", trigger_rule="none_failed")
+    [scored, published, delivered] >> EmptyOperator(task_id="all_succeeded", trigger_rule="none_failed")

@@ -43,8 +43,13 @@ x-airflow: &airflow
     migrate: {condition: service_completed_successfully}
     redis: {condition: service_healthy}
 
+# Whatever settings/cloudrel.toml takes from the environment, such as a route's token, for those that read or send.
+x-secrets: &secrets
+  - {path: secrets.env, required: false}
+
 x-worker: &worker
   <<: *airflow
+  env_file: *secrets
   depends_on:
     api-server: {condition: service_healthy}
 
@@ -167,6 +172,7 @@ services:
     profiles: [cli]
     restart: "no"
     entrypoint: [cloudrel]
+    env_file: *secrets
     environment:
       <<: *environment
       CLOUDREL_DATABASE_URL: *results-url

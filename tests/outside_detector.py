@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 
 import numpy as np
 
@@ -33,6 +34,9 @@ class Distance(Detector):
             time.sleep(600)
         if trouble == "crash":
             os._exit(9)
+        if trouble == "chatter":
+            warnings.warn("old", stacklevel=1)
+            print("hello", flush=True)
         if trouble == "raise":
             raise ZeroDivisionError("a bug")
         by_series = self._distances(panel.rows(start))

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import os
+from contextlib import suppress
 from urllib.parse import quote, urlencode
 
 from airflow.sdk import Connection
 from airflow.sdk.exceptions import AirflowNotFoundException
 from pydantic import SecretStr
 
+from cloudrel.errors import InputError
 from cloudrel.settings import Settings, load_settings
+from cloudrel.warehouse.embedded import EmbeddedServer
 
 CONNECTION_ID = "cloudrel"
 
@@ -29,16 +33,30 @@ def airflow_settings() -> Settings:
     settings = load_settings()
     if settings.database_url:
         return settings
+    embedded = EmbeddedServer(settings.home)
+    bypassed = embedded.folder / "bypassed"  # marks one that is not where this machine's tasks have been writing
     try:
         connection = Connection.get(CONNECTION_ID)
-    except AirflowNotFoundException:
-        return settings
+    except AirflowNotFoundException:  # Airflow says the same when the lookup itself has failed.
+        if os.environ.get("CLOUDREL_EMBEDDED") == "1" or (embedded.data.exists() and not bypassed.exists()):
+            return settings
+        raise InputError(
+            f"Airflow did not find the connection {CONNECTION_ID!r}, or could not look it up. Add it, or set "
+            "CLOUDREL_DATABASE_URL; for an embedded database on this machine, set CLOUDREL_EMBEDDED=1"
+        ) from None
+    with suppress(OSError):  # as when there is no embedded database
+        bypassed.touch()
     return settings.model_copy(update={"database_url": SecretStr(url_of(connection))})
 
 
 def url_of(connection: Connection) -> str:
     """Built from the fields, because the Postgres hook's own URL drops `sslmode` and a socket's folder."""
     extras = connection.extra_dejson
+    if str(extras.get("iam")).lower() not in ("none", "false", "0", ""):
+        raise InputError(
+            f"the connection {CONNECTION_ID!r} sets 'iam', but cloudrel cannot log in with a cloud's tokens; "
+            "use a password or a client certificate, or a proxy that logs in for it"
+        )
     query = {"host": connection.host, "port": connection.port} | extras | extras.get("sqlalchemy_query", {})
     query = {name: value for name, value in query.items() if value not in (None, "") and name not in _HOOK_EXTRAS}
     login = quote(connection.login or "", safe="")

@@ -7,7 +7,8 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -38,14 +39,29 @@ def local_environment(settings: Settings, database_url: str) -> dict[str, str]:
     }
 
 
-def run_dag_once(settings: Settings, database_url: str, dag_id: str, at: datetime, conf: Mapping[str, object]) -> None:
-    """Run a DAG to its end without a scheduler, and with the default settings whatever file there is."""
-    environment = local_environment(settings, database_url) | {"CLOUDREL_CONFIG": os.devnull}
+def run_dag_once(
+    settings: Settings,
+    database_url: str,
+    dag_id: str,
+    at: datetime,
+    conf: Mapping[str, object],
+    settings_path: Path = Path(os.devnull),
+    meanwhile: Callable[[], None] = lambda: None,
+) -> None:
+    """Run a DAG to its end without a scheduler, and with the default settings unless a file is named."""
+    environment = local_environment(settings, database_url) | {"CLOUDREL_CONFIG": str(settings_path)}
     log_path = Path(environment["AIRFLOW_HOME"]) / f"{dag_id}.log"
     with log_path.open("w") as log:
         for arguments in (["db", "migrate"], ["dags", "test", dag_id, at.isoformat(), "--conf", json.dumps(conf)]):
-            done = subprocess.run(
+            with subprocess.Popen(
                 [*AIRFLOW, *arguments], env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
-            if done.returncode:
+            ) as process:
+                try:
+                    while process.poll() is None:
+                        meanwhile()
+                        with suppress(subprocess.TimeoutExpired):
+                            process.wait(2)
+                finally:
+                    process.kill()
+            if process.returncode:
                 raise CloudrelError(f"'airflow {' '.join(arguments[:3])}' failed; see {log_path}")

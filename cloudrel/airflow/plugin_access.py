@@ -10,6 +10,7 @@ from airflow.api_fastapi.app import get_auth_manager
 from airflow.api_fastapi.auth.managers.models.resource_details import DagDetails
 from airflow.api_fastapi.core_api.security import resolve_user_from_token
 from airflow.configuration import conf
+from airflow.models import DagModel
 from fastapi import HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import HTMLResponse, RedirectResponse
@@ -18,7 +19,7 @@ from starlette.middleware.base import RequestResponseEndpoint
 from cloudrel.report.review import error_page
 
 # The results are this DAG's work, so its permissions are theirs.
-_DAG = DagDetails(id="cloudrel_nightly")
+_DAG_ID = "cloudrel_nightly"
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "frame-ancestors 'self'",  # No other site can lay its own page over the buttons.
@@ -50,16 +51,19 @@ async def _refusal(request: Request) -> Response | None:
         message = "Log in to Airflow, then open cloudrel from its menu."
         return HTMLResponse(error_page(request.scope["root_path"], message, log_in=True), 401)
 
+    # Where DAGs belong to teams, Airflow decides by the team.
+    dag = DagDetails(id=_DAG_ID, team_name=await run_in_threadpool(DagModel.get_team_name, _DAG_ID))
+
     async def may(method: Literal["GET", "PUT"]) -> bool:
-        return await run_in_threadpool(get_auth_manager().is_authorized_dag, method=method, user=user, details=_DAG)
+        return await run_in_threadpool(get_auth_manager().is_authorized_dag, method=method, user=user, details=dag)
 
     if not await may("GET"):
-        return problem(request, 403, f"These pages need the right to read the DAG {_DAG.id}.")
+        return problem(request, 403, f"These pages need the right to read the DAG {_DAG_ID}.")
     request.state.reviewer, request.state.may_write = user.get_name(), await may("PUT")
     if request.method in ("GET", "HEAD"):
         return None
     if not request.state.may_write:
-        return problem(request, 403, f"Giving an answer needs the right to edit the DAG {_DAG.id}.")
+        return problem(request, 403, f"Giving an answer needs the right to edit the DAG {_DAG_ID}.")
     if not _is_from_this_site(request.headers, by_bearer):
         return problem(request, 403, "The request did not come from these pages, so nothing was changed.")
     return None

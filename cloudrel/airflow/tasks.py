@@ -7,9 +7,7 @@ from typing import Any
 
 from airflow.sdk import get_current_context, task
 
-from cloudrel.airflow.wiring import FALSE_ALARMS, RESULTS, neural_work
-
-Batch = dict[str, Any]  # service names and a window: no data passes through XCom
+from cloudrel.airflow.wiring import FALSE_ALARMS, RESULTS, Batch, neural_work
 
 
 def _work() -> Any:
@@ -38,6 +36,12 @@ def score(batch: Batch) -> None:
 def publish(batches: Any) -> None:
     """Report and notify, even if some services failed."""
     _work().publish(batches)
+
+
+@task
+def confirm_delivery(batches: Any) -> None:
+    """Send what is still owed, and fail if that does. A task of its own, so that the results' asset is not held up."""
+    _work().confirm_delivery(batches)
 
 
 @task(outlets=[FALSE_ALARMS])
@@ -72,4 +76,5 @@ def forecast(batch: Batch) -> None:
 
 @task(trigger_rule="all_done")
 def send_warnings() -> None:
+    """It fails if a message cannot be delivered, or a source's feed is dead."""
     _work().send_warnings()

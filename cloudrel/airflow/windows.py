@@ -30,6 +30,17 @@ def night_window(context: Mapping[str, Any], lateness: timedelta) -> tuple[datet
     if end:
         return end - DAY, end
     start, end = context.get("data_interval_start"), context.get("data_interval_end")
+    run = context["dag_run"]
+    # `airflow dags trigger --logical-date` gives the interval of the moment at which it was called, not of that date.
+    if (
+        run.run_type == "manual"
+        and context.get("logical_date")
+        and end
+        and _plain(end) == _midnight(_plain(run.run_after))
+        and start == end - DAY
+    ):
+        end = _midnight(run_moment(context))
+        return end - DAY, end
     if start and end and start < end:
         return _plain(start), _plain(end)
     end = _midnight(run_moment(context) - lateness)

@@ -11,8 +11,16 @@ from typing import Any
 
 from airflow.sdk import Asset, Param
 
+Batch = dict[str, Any]  # service names and a window: no data passes through XCom
+
 RESULTS = Asset("cloudrel_results")  # updated when a night's results are in the views
 FALSE_ALARMS = Asset("cloudrel_false_alarms")  # its events name the services that need a new search
+
+# A mapped task's name: its first services, within the 250 characters that Airflow has for it.
+_SERVICES = (
+    "{% set names = task.op_kwargs.batch.services | sort %}{{ names[:3] | join(', ') | truncate(200, true) }}"
+    "{% if names[3:] %} and {{ names[3:] | length }} more{% endif %}"
+)
 
 
 def dag_defaults(*times: str, retries: int = 2) -> dict[str, Any]:
@@ -44,4 +52,4 @@ def neural_work(timeout: timedelta = timedelta(hours=6)) -> dict[str, Any]:
     }
     if template := os.environ.get("CLOUDREL_NEURAL_POD_TEMPLATE"):  # for KubernetesExecutor
         placement["executor_config"] = {"pod_template_file": template}
-    return {"execution_timeout": timeout} | placement
+    return {"execution_timeout": timeout, "map_index_template": _SERVICES} | placement

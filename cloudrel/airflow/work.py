@@ -12,14 +12,14 @@ import pandas as pd
 from airflow.sdk.exceptions import AirflowSkipException
 
 from cloudrel.airflow.connection import airflow_settings
-from cloudrel.airflow.tasks import Batch
 from cloudrel.airflow.windows import given_time, history_end, night_window, run_moment
-from cloudrel.airflow.wiring import FALSE_ALARMS, RESULTS
+from cloudrel.airflow.wiring import FALSE_ALARMS, RESULTS, Batch
 from cloudrel.errors import CloudrelError
-from cloudrel.jobs.publishing.notify import notify_warnings
+from cloudrel.jobs.publishing.notify import notify_incidents, notify_lags, notify_warnings
 from cloudrel.jobs.publishing.publish import publish
+from cloudrel.jobs.running import account
 from cloudrel.jobs.running.fleet import SEARCH_EFFORT, Fleet, Plan
-from cloudrel.jobs.running.planning import EmptyWindow
+from cloudrel.jobs.running.planning import EmptyWindow, in_utc
 from cloudrel.jobs.service import Outcome
 from cloudrel.warehouse.opening import open_database
 from cloudrel.wording import count
@@ -48,8 +48,11 @@ class Work:
             )
 
     def score(self, batch: Batch) -> None:
+        plan = _plan_of(batch)
         with self._fleet() as fleet:
-            _require_success(fleet.run(_plan_of(batch), self._context["dag_run"].run_type == "scheduled"))
+            outcomes = _follow(fleet.run(plan, self._context["dag_run"].run_type == "scheduled"), len(plan.services))
+            _log(logging.INFO, fleet.findings(plan, outcomes))
+        _require_success(outcomes)
 
     def publish(self, batches: Sequence[Batch] | None) -> None:
         if not batches:
@@ -58,9 +61,15 @@ class Work:
         with self._fleet() as fleet:
             published = publish(self._settings, fleet.database, plan.start or plan.end, plan.end)
         log.info("report: %s", published.report)
-        for problem in published.problems:  # The results are in, and a delivery is tried again next run.
-            log.error("%s", problem)
+        _log(logging.ERROR, published.problems)  # The results are in, and `confirm_delivery` tries again.
         self._context["outlet_events"][RESULTS].extra = {"from": batches[0]["start"], "to": batches[0]["end"]}
+
+    def confirm_delivery(self, batches: Sequence[Batch]) -> None:
+        plan = _plan_of(batches[0] | {"services": [name for batch in batches for name in batch["services"]]})
+        with self._fleet() as fleet:
+            problems = notify_incidents(self._settings, fleet.database, plan.start or plan.end, plan.end)
+            problems += notify_lags(self._settings, fleet.database, fleet.awaited(plan))
+        _fail_on(problems)
 
     def count_false_alarms(self) -> None:
         with self._fleet() as fleet:
@@ -87,22 +96,30 @@ class Work:
         return [batch | {"effort": SEARCH_EFFORT} for batch in batches]
 
     def train(self, batch: Batch) -> None:
+        plan = _plan_of(batch)
         with self._fleet() as fleet:
-            _require_success(fleet.retrain(_plan_of(batch), batch.get("effort", 1.0)))
+            _require_success(_follow(fleet.retrain(plan, batch.get("effort", 1.0)), len(plan.services)))
 
     def plan_forecasts(self) -> list[Batch]:
-        at = given_time(self._context, "at") or run_moment(self._context)
         with self._fleet() as fleet:
-            return self._batches(fleet, fleet.plan_anticipation(at, self._services), _FORECAST_COST)
+            return self._batches(fleet, fleet.plan_anticipation(self._moment(), self._services), _FORECAST_COST)
 
     def forecast(self, batch: Batch) -> None:
+        plan = _plan_of(batch)
         with self._fleet() as fleet:
-            _require_success(fleet.anticipate(_plan_of(batch)))
+            outcomes = _follow(fleet.anticipate(plan), len(plan.services))
+            _log(logging.INFO, fleet.warnings(plan, outcomes))
+        _require_success(outcomes)
 
     def send_warnings(self) -> None:
         with self._fleet() as fleet:
-            for problem in notify_warnings(self._settings, fleet.database):
-                log.error("%s", problem)
+            lags = fleet.dead_feeds(in_utc(self._moment()))
+            problems = notify_warnings(self._settings, fleet.database)
+            problems += notify_lags(self._settings, fleet.database, lags)
+        _fail_on([*map(str, lags), *problems])
+
+    def _moment(self) -> datetime:
+        return given_time(self._context, "at") or run_moment(self._context)
 
     @contextmanager
     def _fleet(self) -> Iterator[Fleet]:
@@ -122,13 +139,28 @@ def _plan_of(batch: Batch) -> Plan:
     return Plan(batch["services"], start, end, batch["methods"])
 
 
-def _require_success(outcomes: Iterable[Outcome]) -> None:
-    """Every service gets its turn before the task fails."""
-    failed = []
-    for outcome in outcomes:
-        log.info("%s: %s", outcome.service, "; ".join(outcome.notes) or "done")
-        for run in outcome.failures:
-            log.error("%s: failed to %s %s: %s", outcome.service, run.stage, run.method, run.reason)
-        failed += [outcome.service] if outcome.failures else []
-    if failed:
+def _follow(coming: Iterable[Outcome], total: int) -> list[Outcome]:
+    outcomes: list[Outcome] = []
+    for outcome in coming:
+        outcomes.append(outcome)
+        _log(logging.INFO, [*account.trained(outcome), f"{len(outcomes)}/{total}: {outcome.service}"])
+    _log(logging.INFO, account.notes(outcomes))
+    _log(logging.WARNING, account.skips(outcomes))
+    return outcomes
+
+
+def _require_success(outcomes: Sequence[Outcome]) -> None:
+    """Every service has had its turn before the task fails."""
+    _log(logging.ERROR, account.failures(outcomes))
+    if failed := [outcome.service for outcome in outcomes if outcome.failures]:
         raise CloudrelError(f"{count(len(failed), 'service')} failed, {failed[0]} among them; cloudrel.runs says why")
+
+
+def _fail_on(problems: Sequence[str]) -> None:
+    if problems:
+        raise CloudrelError("; ".join(problems))
+
+
+def _log(level: int, lines: Iterable[str]) -> None:
+    for line in filter(None, lines):
+        log.log(level, "%s", line)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 from cloudrel.cli.output import note, progress_bar, say
@@ -12,7 +14,7 @@ from cloudrel.wording import count, period
 
 if TYPE_CHECKING:
     from cloudrel.demo.fleet import Fault
-    from cloudrel.warehouse.database import Row
+    from cloudrel.warehouse.database import Database, Row
 
 _END = "2025-01-16T00:00Z"  # Fixed, so that a second demo changes nothing.
 _PREFIX = "demo-"  # keeps the simulated services apart from a user's own
@@ -46,10 +48,9 @@ def demo() -> None:
         ingest_change_events(database, [(_PREFIX + service, *rest) for service, *rest in simulated_changes(fleet, end)])
         note(f"Loaded a simulated fleet: {count(len(panels), 'service')}, {count(len(loaded.series), 'series')}.")
         note("Running the DAG cloudrel_nightly. The first night trains every model, which takes a minute or two.")
-        with progress_bar() as progress:
-            progress.add_task("Airflow", total=None)
+        with _progress(database, services, start) as show:
             conf = {"services": services, "batches": 1, "workers": None}
-            run_dag_once(settings, database.url, "cloudrel_nightly", end, conf)
+            run_dag_once(settings, database.url, "cloudrel_nightly", end, conf, meanwhile=show)
         with database.session() as session:
             found = incidents.summary(session, services, start, end)
             trends = views.trends(session, views.Period(start, end, tuple(services)))
@@ -63,6 +64,27 @@ def demo() -> None:
         say(f"  {fault.start:%H:%M}  {_PREFIX + fault.service:<15} {fault.kind:<19} {where} {_outcome(fault, found)}")
     say()
     say(f"Report: {settings.home / 'reports' / f'{start:%Y-%m-%d}.html'}")
+
+
+@contextmanager
+def _progress(database: Database, services: Sequence[str], night: datetime) -> Iterator[Callable[[], None]]:
+    """The DAG runs in another process, so how far it is shows in the database."""
+    from cloudrel.warehouse import models, windows
+
+    with progress_bar() as progress, database.session() as session:
+        bar, said = progress.add_task("Starting Airflow", total=None), {""}
+
+        def show() -> None:
+            trained = len(models.versions(session, services))
+            scored = sum(bool(windows.next_after(session, name, night)) for name in services)
+            text = f"Trained {count(trained, 'model')}, scored {scored} of {len(services)} services" if trained else ""
+            if text not in said:
+                said.add(text)
+                progress.update(bar, description=text)
+                if progress.disable:
+                    note(text)
+
+        yield show
 
 
 def _outcome(fault: Fault, incidents: Sequence[Row]) -> str:

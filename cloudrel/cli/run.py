@@ -10,8 +10,7 @@ import typer
 from cloudrel.cli import ingest
 from cloudrel.cli.options import From, Methods, Services, To, Workers, method_names, open_fleet, parse_time
 from cloudrel.cli.output import note, print_rows, say
-from cloudrel.cli.summary import exit_if_failed, follow, note_skips, print_incidents, print_trends
-from cloudrel.wording import count, moment, period
+from cloudrel.cli.summary import exit_if_failed, follow, note_skips
 
 
 def run(
@@ -33,9 +32,10 @@ def run(
     Without --from it goes on from the last run; --to defaults to the end of the data. Given files, it covers the
     services in them.
     """
+    from cloudrel.jobs.publishing.notify import notify_lags
     from cloudrel.jobs.publishing.publish import publish
+    from cloudrel.jobs.running.fleet import scored_period
     from cloudrel.jobs.running.planning import check_methods, check_order, in_utc
-    from cloudrel.warehouse import incidents, views
 
     with open_fleet(workers) as fleet:
         check_methods(fleet.settings, method_names(methods))
@@ -51,23 +51,10 @@ def run(
         plan = fleet.plan(start, end, service or (), method_names(methods))
         outcomes = follow(fleet.run(plan), "Scoring", len(plan.services))
         note_skips(outcomes)
-        scored = [run for outcome in outcomes for run in outcome.runs if (run.stage, run.status) == ("score", "ok")]
-        # Days that were only brought up to date are reported when there is nothing newer.
-        starts = [outcome.value for outcome in outcomes if outcome.value] or [run.start for run in scored]
-        first = in_utc(min(starts, default=plan.start or plan.end))
-        last = in_utc(max((run.end for run in scored if run.start < plan.end), default=plan.end))
-        published = publish(fleet.settings, fleet.database, first, last)
-        if scored:
-            done = sum(any((run.stage, run.status) == ("score", "ok") for run in outcome.runs) for outcome in outcomes)
-            of_all = f"{done:,} of " if done < len(plan.services) else ""
-            say(f"Scored {of_all}{count(len(plan.services), 'service')}, {period(first, last)}.")
-            with fleet.database.session() as session:
-                print_incidents(incidents.summary(session, plan.services, first, last))
-                print_trends(views.trends(session, views.Period(first, last, tuple(plan.services))))
-        elif not any(outcome.runs for outcome in outcomes):
-            say("Nothing new to score: the last run reached the end of the data.")
-        else:
-            say("Nothing was scored.")
+        published = publish(fleet.settings, fleet.database, *scored_period(plan, outcomes))
+        published.problems += notify_lags(fleet.settings, fleet.database, fleet.awaited(plan))
+        for line in fleet.findings(plan, outcomes):
+            say(line)
         if published.report:
             say()
             say(f"Report: {published.report}")
@@ -96,18 +83,14 @@ def anticipate(
     workers: Workers = None,
 ) -> None:
     """Forecast the next steps from the data before --at, and warn of what looks anomalous."""
-    from cloudrel.jobs.publishing.notify import notify_warnings
-    from cloudrel.warehouse.forecasts import standing_warnings
+    from cloudrel.jobs.publishing.notify import notify_lags, notify_warnings
 
     with open_fleet(workers) as fleet:
         plan = fleet.plan_anticipation(at, service or ())
         outcomes = follow(fleet.anticipate(plan), "Forecasting", len(plan.services))
-        problems = notify_warnings(fleet.settings, fleet.database)
-        with fleet.database.session() as session:
-            warnings = standing_warnings(session, plan.services, plan.end)
-    note_skips(outcomes)
-    done = sum(run.status == "ok" for outcome in outcomes for run in outcome.runs)
-    say(f"Forecast {count(done, 'service')} at {moment(plan.end)} UTC: {count(len(warnings), 'warning')}.")
-    for warning in warnings:
-        say(f"{warning.service}  expected {moment(warning.expected_at)} UTC  {warning.summary}")
-    exit_if_failed(outcomes, problems)
+        lags = fleet.dead_feeds(plan.end)
+        problems = notify_warnings(fleet.settings, fleet.database) + notify_lags(fleet.settings, fleet.database, lags)
+        note_skips(outcomes)
+        for line in fleet.warnings(plan, outcomes):
+            say(line)
+    exit_if_failed(outcomes, [*map(str, lags), *problems])

@@ -11,7 +11,7 @@ from cloudrel.report.stories import LEADING_STORIES, Story, worst
 from cloudrel.warehouse.database import Row
 from cloudrel.wording import count, names
 
-_ROOM = 1800  # characters; some chat services refuse a message of over 2,000
+ROOM = 1800  # characters, where the receiver takes as many: a digest is to be read at a glance
 _LONGEST_LINE = 400
 
 
@@ -21,7 +21,9 @@ class Message(NamedTuple):
     kind: str  # one of Apprise's notification types
 
 
-def incident_digest(stories: Sequence[Story], taken_back: Sequence[Row] = (), trends: Sequence[Row] = ()) -> Message:
+def incident_digest(
+    stories: Sequence[Story], taken_back: Sequence[Row] = (), trends: Sequence[Row] = (), room: int = ROOM
+) -> Message:
     """The leading stories, then trends, then what was sent earlier and has turned out to be no incident."""
     retractions = [
         [f"Taken back: {row.service}, {span(row.started_at, row.ended_at)} UTC ({row.incident_id})"]
@@ -31,12 +33,12 @@ def incident_digest(stories: Sequence[Story], taken_back: Sequence[Row] = (), tr
         [f"{'LIMIT NEAR' if row.is_near else 'TREND'}: {row.service}", row.summary, f"Trend {row.trend_id}"]
         for row in trends
     ]
-    last = f"\n\n{_body(retractions, _ROOM // 4, 'more taken back')}" if retractions else ""
+    last = f"\n\n{_body(retractions, room // 4, 'more taken back')}" if retractions else ""
     if not stories and not trends:
-        return Message(f"cloudrel: {count(len(taken_back), 'incident')} taken back", _body(retractions), "info")
+        return Message(f"cloudrel: {count(len(taken_back), 'incident')} taken back", _body(retractions, room), "info")
     if not stories:
-        return Message(f"cloudrel: {count(len(trends), 'trend')}", _body(slow, _ROOM - len(last)) + last, "warning")
-    last = (f"\n\n{_body(slow, _ROOM // 3, 'more trends; see the report')}" if slow else "") + last
+        return Message(f"cloudrel: {count(len(trends), 'trend')}", _body(slow, room - len(last)) + last, "warning")
+    last = (f"\n\n{_body(slow, room // 3, 'more trends; see the report')}" if slow else "") + last
     incidents = [incident for story in stories for incident in story.incidents]
     services = count(len({incident.service for incident in incidents}), "service")
     severity = worst(incidents)
@@ -53,19 +55,27 @@ def incident_digest(stories: Sequence[Story], taken_back: Sequence[Row] = (), tr
     title = f"cloudrel: {count(len(incidents), 'incident')} in {services}, worst {severity}"
     title += f"; {count(len(trends), 'trend')}" if trends else ""
     return Message(
-        title, _body(entries, _ROOM - len(last)) + last, "failure" if severity in ("high", "critical") else "warning"
+        title, _body(entries, room - len(last)) + last, "failure" if severity in ("high", "critical") else "warning"
     )
 
 
-def warning_digest(warnings: Sequence[Row]) -> Message:
+def warning_digest(warnings: Sequence[Row], room: int = ROOM) -> Message:
     entries = [[f"{row.service}: expected {instant(row.expected_at)} UTC", row.summary] for row in warnings]
-    return Message(f"cloudrel: {count(len(warnings), 'early warning')}", _body(entries), "warning")
+    return Message(f"cloudrel: {count(len(warnings), 'early warning')}", _body(entries, room), "warning")
 
 
-def _body(entries: Sequence[Sequence[str]], room: int = _ROOM, rest: str = "more; see the report") -> str:
+def lag_notice(lags: Sequence[tuple[str, int]], room: int = ROOM) -> Message:
+    """Each is what is amiss, and how many services that concerns."""
+    entries = [[what, f"{count(services, 'service')} cannot be checked beyond that time."] for what, services in lags]
+    return Message(f"cloudrel: waiting for {count(len(lags), 'source')}", _body(entries, room), "failure")
+
+
+def _body(entries: Sequence[Sequence[str]], room: int, rest: str = "more; see the report") -> str:
     body = ""
     for listed, lines in enumerate(entries):
         entry = "\n".join(map(_harmless, lines))
+        if not listed and len(entry) > room > 0:
+            entry = entry[: room - 1] + "…"
         if listed == LEADING_STORIES or len(body) + len(entry) > room:
             return f"{body}And {len(entries) - listed:,} {rest}."
         body += f"{entry}\n\n"

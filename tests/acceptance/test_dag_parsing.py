@@ -60,3 +60,75 @@ def test_the_airflow_connection_stands_in_for_the_url_with_its_socket_and_sslmod
     connection = {"conn_type": "postgres", "host": url.query["host"], "login": "cloudrel", "password": "p@ss/${word}"}
     connection |= {"schema": url.database, "port": 5432, "extra": extra}
     assert last_line(CONNECT, home=tmp_path, AIRFLOW_CONN_CLOUDREL=json.dumps(connection)) == f"{url.database} disable"
+
+
+LOOK_UP = """
+import json, os, pathlib
+from cloudrel.airflow.connection import airflow_settings
+from cloudrel.errors import InputError
+
+def outcome(**variables):
+    os.environ.update(variables)
+    try:
+        return "connection" if airflow_settings().database_url else "embedded"
+    except InputError as error:
+        return str(error)
+    finally:
+        for name in variables:
+            del os.environ[name]
+
+found = {"nothing": outcome(), "told": outcome(CLOUDREL_EMBEDDED="1")}
+found["iam"] = outcome(AIRFLOW_CONN_CLOUDREL="postgres://me@127.0.0.1/results?iam=true")
+pathlib.Path(os.environ["CLOUDREL_HOME"], "postgres/data").mkdir(parents=True)
+found["existing"] = outcome()
+found["connection"] = outcome(AIRFLOW_CONN_CLOUDREL="postgres://me@127.0.0.1/results?iam=false")
+found["lost"] = outcome()
+print(json.dumps(found))
+"""
+
+
+def test_a_task_takes_the_embedded_database_only_if_told_to_or_if_that_is_where_its_results_are(tmp_path):
+    found = json.loads(last_line(LOOK_UP, home=tmp_path))
+    assert (found["told"], found["existing"], found["connection"]) == ("embedded", "embedded", "connection")
+    assert found["nothing"] == found["lost"]
+    assert all(name in found["lost"] for name in ("'cloudrel'", "CLOUDREL_DATABASE_URL", "CLOUDREL_EMBEDDED=1"))
+    assert "sets 'iam'" in found["iam"]
+
+
+TEAMS = """
+from airflow import settings
+from airflow.api_fastapi.app import init_auth_manager
+from airflow.api_fastapi.auth.managers.simple.user import SimpleAuthManagerUser
+from airflow.models import Base, DagModel, import_all_models
+from airflow.models.dagbundle import DagBundleModel
+from airflow.models.team import Team
+from airflow.utils.session import create_session
+from fastapi import FastAPI
+from fastapi.testclient import TestClient
+from cloudrel.airflow.plugin_access import guard
+
+import_all_models()
+Base.metadata.create_all(settings.engine)
+with create_session() as session:
+    bundle = DagBundleModel(name="cloudrel")
+    bundle.teams.append(Team(name="sre"))
+    session.add(bundle)
+    session.flush()
+    session.add(DagModel(dag_id="cloudrel_nightly", bundle_name="cloudrel"))
+
+app, manager = FastAPI(), init_auth_manager()
+app.middleware("http")(guard)
+app.get("/")(lambda: "results")
+users = [SimpleAuthManagerUser(username=team, role="user", teams=[team]) for team in ("sre", "ads")]
+tokens = map(manager.generate_jwt, users)
+print(*(TestClient(app).get("/", headers={"Authorization": f"Bearer {token}"}).status_code for token in tokens))
+"""
+
+
+def test_the_pages_are_only_for_the_team_that_owns_the_dag(tmp_path):
+    variables = {
+        "AIRFLOW__CORE__MULTI_TEAM": "true",
+        "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_USERS": "sre:user:sre",
+        "AIRFLOW__API_AUTH__JWT_SECRET": "x" * 64,
+    }
+    assert last_line(TEAMS, home=tmp_path, **variables) == "200 403"

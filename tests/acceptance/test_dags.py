@@ -3,8 +3,10 @@
 The table is a TimescaleDB hypertable where there is such a server. The tests tell one story, in order.
 """
 
+import json
 import os
 import socket
+import subprocess
 import time
 import uuid
 from dataclasses import replace
@@ -12,6 +14,7 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
+from cloudrel.airflow.environment import AIRFLOW, local_environment
 from cloudrel.airflow.local import local_airflow
 from cloudrel.demo.fleet import fault
 from cloudrel.settings import load_settings
@@ -118,6 +121,17 @@ def test_a_scheduled_run_trains_scores_and_publishes_the_day_that_just_ended(air
     assert {entry["task_id"] for entry in airflow.call(entries)["xcom_entries"]} <= {"plan_night", "wait_for_late_data"}
 
 
+def test_its_tasks_are_named_by_their_services_and_log_what_the_command_line_prints(airflow, project):
+    tasks = airflow.call("/api/v2/dags/cloudrel_nightly/dagRuns/~/taskInstances?task_id=score")["task_instances"]
+    assert sorted(task["rendered_map_index"] for task in tasks) == ["search", "shop"]
+    logs = (project.home / "airflow/logs/dag_id=cloudrel_nightly").rglob("*.log")
+    entries = [json.loads(line) for path in logs for line in path.read_text().splitlines()]
+    said = "\n".join(entry["event"] for entry in entries)
+    for line in ("shop: training isolate", "shop: trained maat: version 1", project.incidents()[0].summary):
+        assert line in said
+    assert [entry for entry in entries if entry["level"] == "error"] == []
+
+
 def test_dismissals_trigger_a_new_search_for_just_that_service(airflow, project, today):
     with project.database.session() as session:
         give_verdict(session, project.incidents("service = 'shop'")[0].incident_id, "dismissed", "sre")
@@ -152,8 +166,13 @@ def test_the_night_after_the_weekly_retraining_uses_its_models(airflow, project,
 
 
 def test_a_manual_run_with_a_date_is_for_the_day_before_it(airflow, project, today):
-    run = airflow.trigger("cloudrel_nightly", (today - 2 * DAY + 5 * HOUR).isoformat(), services=["search"])
-    assert run["state"] == "success"
+    """From the command line, which gives the run the interval of today whatever its date."""
+    options = ["--logical-date", (today - 2 * DAY + 5 * HOUR).isoformat(), "--conf", '{"services": ["search"]}']
+    command = [*AIRFLOW, "dags", "trigger", "cloudrel_nightly", "--run-id", "dated", *options]
+    subprocess.run(
+        command, env=local_environment(load_settings(), project.database.url), check=True, capture_output=True
+    )
+    assert airflow.finished("cloudrel_nightly", dag_run_id="dated")["state"] == "success"
     assert windows(project, "search")[0][:2] == (today - 3 * DAY, today - 2 * DAY)
 
 
@@ -183,3 +202,16 @@ def test_a_failed_service_fails_the_run_and_the_report_is_still_written(airflow,
     report.unlink()
     assert airflow.trigger("cloudrel_nightly", services=["search"])["state"] == "failed"
     assert "corrupt" in report.read_text()
+
+
+def test_a_digest_that_cannot_be_delivered_fails_the_run_but_holds_up_no_results(airflow, project, receiver):
+    project.rows("truncate cloudrel_data.verdicts")
+    receiver.broken = {"/down"}
+    with (project.home / "cloudrel.toml").open("a") as settings:
+        settings.write(f'[[notify]]\nurl = "{receiver.url}/down"\n')
+    run = airflow.trigger("cloudrel_nightly", services=["shop"])
+    tasks = airflow.call("/api/v2/dags/cloudrel_nightly/dagRuns/~/taskInstances?limit=100&order_by=-id")[
+        "task_instances"
+    ]
+    states = {task["task_id"]: task["state"] for task in tasks if task["dag_run_id"] == run["dag_run_id"]}
+    assert (run["state"], states["publish"], states["confirm_delivery"]) == ("failed", "success", "failed")

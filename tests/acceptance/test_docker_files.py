@@ -111,6 +111,14 @@ def test_the_gpu_worker_has_cuda_and_a_gpu(tmp_path):
     assert worker["deploy"]["resources"]["reservations"]["devices"][0]["capabilities"] == ["gpu"]
 
 
+def test_secrets_of_the_settings_reach_whatever_reads_or_sends_and_no_commit():
+    given = {name: service["env_file"] for name, service in SERVICES.items() if "env_file" in service}
+    assert given == {
+        name: [{"path": "secrets.env", "required": False}] for name in ("worker", "gpu-worker", "cloudrel")
+    }
+    assert "secrets.env" in (DOCKER.parent / ".gitignore").read_text().split()
+
+
 def test_grafanas_data_source_matches_the_database():
     (source,) = yaml.safe_load((DOCKER / "grafana/datasources/cloudrel.yaml").read_text())["datasources"]
     database = SERVICES[source["url"].removesuffix(":5432")]["environment"]

@@ -5,8 +5,10 @@ import random
 import signal
 import subprocess
 import time
+from contextlib import suppress
 from functools import partial
 
+import psutil
 import pytest
 
 from cloudrel.demo.fleet import fault
@@ -72,14 +74,17 @@ def test_killed_at_random_points(undisturbed, project):
 def test_a_worker_does_not_outlive_its_killed_parent(project):
     project.ingest(PANEL)
     with project.database.session() as session:
-        assert session.try_lock("service shop")  # keeps the worker waiting for its turn for ever
+        assert session.turns.take("service shop")  # keeps the worker waiting for its turn
         process = start_run(project)
-        polling = (
-            "select count(*) from pg_stat_activity where datname = current_database() and query like 'select pg_try%'"
-        )
-        wait_until(lambda: project.value(polling) == 2, process)
+        assert any("for the turn on service shop" in line for line in process.stderr)
+        (worker,) = psutil.Process(process.pid).children()
         process.kill()
-        process.communicate(timeout=60)  # The worker holds standard error open for as long as it lives.
+        process.communicate()
+        deadline = time.monotonic() + 60
+        with suppress(psutil.NoSuchProcess):
+            while worker.status() != psutil.STATUS_ZOMBIE:
+                assert time.monotonic() < deadline
+                time.sleep(0.05)
     assert windows(project) == 0
 
 

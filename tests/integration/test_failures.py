@@ -105,3 +105,15 @@ def test_every_method_and_window_leaves_a_status_and_skips_say_why(new_project):
         ("topomad", "skipped"),
     ]
     assert all(row.reason for row in rows if row.status == "skipped")
+
+
+def test_what_a_library_prints_or_warns_of_is_logged_as_a_warning_and_training_as_progress(new_project, caplog, capfd):
+    project = new_project(defaults=BOTH | {"params": {"distance": {"trouble": "chatter"}}})
+    project.ingest(simulated(history_days=2, components=1)).fleet = replace(project.fleet, workers=1)
+    project.run()
+    assert capfd.readouterr() == ("", "")
+    levels = {
+        word: [r.levelname for r in caplog.records if word in r.getMessage()][:1]
+        for word in ("UserWarning: old", "hello", "shop: training distance")
+    }
+    assert list(levels.values()) == [["WARNING"], ["WARNING"], ["INFO"]]

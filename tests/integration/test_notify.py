@@ -1,47 +1,20 @@
 """Notifications, against a receiver on 127.0.0.1."""
 
-import json
 import logging
 import socket
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from benchmarks.results import DAY, MINUTE, NIGHT, add_calls, add_incident, add_warning
 from cloudrel.jobs.publishing.notify import notify_incidents, notify_warnings
+from cloudrel.jobs.running.checking import check_setup
 from cloudrel.settings import Settings
 from cloudrel.warehouse.feedback import give_verdict
 
 SECRET = "s3cr3t-t0ken"
-
-
-class Receiver(BaseHTTPRequestHandler):
-    def do_POST(self):
-        message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        self.server.while_receiving()
-        status = 500 if self.path in self.server.broken else 200
-        if status == 200:
-            self.server.received.append({"path": self.path, **message})
-        self.send_response(status)
-        self.end_headers()
-
-    def log_message(self, *arguments):
-        pass
-
-
-@pytest.fixture
-def receiver(monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
-        server.received, server.broken, server.while_receiving = [], set(), lambda: None
-        server.url = f"json://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield server
-        server.shutdown()
 
 
 @pytest.fixture
@@ -169,14 +142,14 @@ def test_a_run_that_dies_while_sending_loses_nothing(database, session, receiver
 
 
 @pytest.mark.parametrize("kind", ["incident", "warning"])
-def test_two_runs_at_once_send_once(database, session, receiver, kind):
+def test_two_runs_at_once_send_once(database, session, receiver, kind, caplog):
     add_incident(session, "once", "shop")
     add_warning(session, "shop", datetime.now(UTC))
     send = night if kind == "incident" else notify_warnings
 
     def until_the_other_waits_or_sends():
         arrived.append(True)
-        while len(arrived) < 2 and not session.execute("select pid from pg_locks where not granted"):
+        while len(arrived) < 2 and "for the turn on notify route" not in caplog.text:
             time.sleep(0.01)
 
     arrived = []
@@ -276,3 +249,50 @@ def test_a_digest_leads_with_the_ten_most_urgent_stories(database, session, rece
     night(routes(receiver.url), database)
     assert told(receiver) == [("/", [f"i{number}" for number in range(13, 3, -1)])]
     assert receiver.received[0]["message"].endswith("And 4 more; see the report.")
+
+
+@pytest.fixture
+def a_bad_night(session):
+    for number in range(14):
+        add_incident(session, f"i{number}", f"s{number}", urgency=1 + number, summary="db/cpu rose from 40 to 90 " * 6)
+
+
+def test_pagerduty_gets_as_many_stories_as_fit_its_limit(database, receiver, monkeypatch, a_bad_night):
+    from apprise.plugins import pagerduty
+
+    for region in pagerduty.PAGERDUTY_API_LOOKUP:
+        monkeypatch.setitem(pagerduty.PAGERDUTY_API_LOOKUP, region, f"http://127.0.0.1:{receiver.server_port}/")
+    assert night(routes("pagerduty://integration@key"), database) == []
+    (summary,) = (message["payload"]["summary"] for message in receiver.received)
+    assert 700 < len(summary) <= 1024
+    assert summary.endswith("Incident i10\n\nAnd 10 more; see the report.")
+
+
+@pytest.mark.parametrize(("limit", "form"), [(160, "text"), (20, "text"), (1000, "html")])
+def test_a_digest_fits_any_limit_as_it_is_sent(database, receiver, monkeypatch, a_bad_night, limit, form):
+    monkeypatch.setattr("apprise.plugins.custom_json.NotifyJSON.body_maxlen", limit)
+    assert night(routes(f"{receiver.url}?format={form}"), database) == []
+    (message,) = receiver.received
+    assert limit / 2 < len(message["message"]) <= limit
+    assert "s13" in message["message"]
+
+
+def test_nothing_is_sent_inside_a_transaction(database, session, receiver):
+    add_incident(session, "once", "shop")
+    states, ask = [], "select state from pg_stat_activity where datname = current_database() and state ~ 'transaction'"
+    receiver.while_receiving = lambda: states.append(session.execute(ask))
+    night(routes(receiver.url), database)
+    assert states == [[]]
+
+
+def test_check_names_a_secret_that_is_unset_or_empty_and_sends_nothing(project, receiver, monkeypatch):
+    monkeypatch.setenv("CLOUDREL_TEST_EMPTY", "")
+    urls = ["slack://${CLOUDREL_TEST_UNSET}/#ops", "slack://${CLOUDREL_TEST_EMPTY}", f"{receiver.url}/{SECRET}"]
+    rows = check_setup(project.configure(notify=[{"url": url} for url in urls]).settings, project.database)
+    unset, empty, fine = (row[1:] for row in rows if row[0].startswith("notify route"))
+    assert unset == ("warning", "the settings use the environment variable CLOUDREL_TEST_UNSET, which is not set")
+    assert empty == (
+        "warning",
+        "Apprise does not understand its URL; the environment variable CLOUDREL_TEST_EMPTY is empty",
+    )
+    assert (fine[0], receiver.received, SECRET in str(rows)) == ("ok", [], False)

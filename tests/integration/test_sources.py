@@ -176,11 +176,73 @@ def test_integers_numerics_and_booleans_are_averaged_as_numbers(project):
 def test_no_value_can_fail_a_read(project, kind):
     bad = ["null", "'NaN'", "'Infinity'", "'-Infinity'", "1.7e308", "1.7e308", "1e400" if kind == "numeric" else "null"]
     rows = [(0, value) for value in [*bad, 3]] + [(1, "'NaN'"), (2, "5e-324"), (2, 0), (2, 0)]
-    project.rows(f"create table own.t (ts timestamptz, load {kind})")
+    project.rows(f"create table own.t (ts timestamptz, value {kind}, metric text default 'load')")
     project.rows("insert into own.t values " + ", ".join(f"('{T0 + row * STEP}', {value})" for row, value in rows))
     grid = read_grid(use(project, table="own.t", service="shop"), T0, T0 + 3 * STEP)
     np.testing.assert_array_equal(grid.values[:, 0], [3, np.nan, 0])
     assert grid.unusable.tolist() == [7, 1, 0]
+
+
+def test_a_wide_row_need_not_have_every_metric(project):
+    """Telegraf writes a host's CPU times and its CPU usage as two rows of one table."""
+    project.rows("""create table own.t (ts timestamptz, time_user float8, usage_user numeric, fields jsonb);
+        insert into own.t values ('2026-02-02', 5, null, '{}'), ('2026-02-02', null, 7, '{"idle": 1}'),
+            ('2026-02-02 00:05', 'NaN', 1e400, '{"idle": "n/a"}')""")
+    use(project, table="own.t", service="shop", metrics=["time_user", "usage_user", "fields->>idle"])
+    grid = read_grid(project, T0, T0 + 2 * STEP)
+    assert (grid.values[0].tolist(), grid.unusable.tolist()) == ([1, 5, 7], [0, 3])
+
+
+@pytest.mark.parametrize("index", ["service, ts", "service, ts desc", "service desc, ts", "service, metric, ts"])
+def test_services_and_their_extents_are_the_same_through_any_index(project, index):
+    rows = pd.concat([ROWS, scraped(T0 - DAY, T0 - HOUR, "retired"), scraped(T0 + HOUR, T0 + DAY, "young")])
+    load(project.database, "own.t", rows, LONG)
+    project.rows(f"insert into own.t values (now(), ''), (now(), null); create index on own.t ({index}); analyze own.t")
+    source = TableSource("team", use(project, table="own.t").settings.sources["team"], project.database)
+    assert bool(source._index_order) == ("metric" not in index)
+    assert source.services(T0, T0 + 999 * DAY) == {"shop", "young"}
+    assert source.services(T0 - DAY, T0 + HOUR) == {"retired", "shop"}
+    times = ROWS.ts[ROWS.ts >= T0 + HOUR]
+    assert source.extent("shop", T0 + HOUR, T0 + DAY) == (times.min(), times.max())
+    assert source.extent("retired", T0, T0 + DAY) is None
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "update own.t set value = value * (1 + 1e-15) where {one}",
+        "update own.t set value = null where {one}",
+        "update own.t set ts = ts + '1 microsecond' where {one}",
+        "update own.t set component = 'c' where {one}",
+        "update own.t set metric = 'other' where {one}",
+        "update own.t set component = translate(component, 'ab', 'ba')",
+        "delete from own.t where {one}",
+        "insert into own.t select * from own.t where {one}",
+    ],
+)
+def test_any_change_to_a_row_changes_the_checksum_and_their_order_does_not(project, change):
+    load(project.database, "own.t", ROWS, LONG)
+    source = TableSource("team", use(project, table="own.t").settings.sources["team"], project.database)
+    before = source.read_checked("shop", T0, T0 + DAY, STEP)[1].sum()
+    project.rows("truncate own.t")
+    load(project.database, "own.t", ROWS[::-1])
+    assert source.checksum("shop", T0, T0 + DAY) == before
+    project.rows(change.format(one="ctid = '(0, 1)'"))
+    assert source.checksum("shop", T0, T0 + DAY) != before
+
+
+def test_check_has_no_huge_line_for_500_series(project):
+    columns = ", ".join(
+        f"{number} * extract(epoch from ts)::float8 as bytes_{number}_total" for number in range(1, 501)
+    )
+    project.rows(f"""create table own.t as select ts, {columns}
+        from generate_series('{T0 - DAY}'::timestamptz, '{T0}', '1 hour') ts, generate_series(1, 2) copy;
+        update own.t set bytes_1_total = 0 where ctid = (select max(ctid) from own.t)""")
+    said = checked(use(project, table="own.t", service="shop"))
+    assert "turned into rates: bytes_100_total" in said
+    said += "\n" + checked(use(project, table="own.t", service="shop", metrics=["bytes_1_total"]))
+    assert "not mapped: bytes_2_total" in said
+    assert max(map(len, said.splitlines())) < 250
 
 
 @pytest.mark.parametrize("kind", ["jsonb", "json"])

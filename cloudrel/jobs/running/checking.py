@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors import create
+from cloudrel.jobs.publishing.notify import check_routes
 from cloudrel.jobs.reading.data import LOOKBACK
+from cloudrel.jobs.running.lag import lag_of
 from cloudrel.jobs.running.planning import EmptyWindow, Planner
 from cloudrel.jobs.service import ServiceJob
 from cloudrel.jobs.training.expectation import fit_on, read_long_history
@@ -24,6 +26,7 @@ from cloudrel.verdict.tuning import tuned_threshold
 from cloudrel.warehouse import change_events, incidents
 from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.schema import describe_server
+from cloudrel.warehouse.source import Source
 from cloudrel.wording import count, duration, moment, names
 
 _MOST_NAMES, _MOST_LINES = 6, 12
@@ -37,6 +40,10 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
         server = describe_server(session)
         timescale = f"TimescaleDB {server.timescaledb}" if server.timescaledb else "no TimescaleDB"
         rows.append(("database", "ok", f"{database}: Postgres {server.version}, {timescale}"))
+        rows += [
+            (route, "warning" if problem else "ok", problem or "its URL is valid; nothing was sent")
+            for route, problem in check_routes(settings)
+        ]
         planner = Planner(settings, database, session)
         # Before the planner, which goes on without a Prometheus that fails.
         rows += [(source.name, "warning", text) for source in planner.sources.prometheus for text in source.warnings()]
@@ -55,12 +62,27 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
             extent = table.extent(None, end - LOOKBACK, end)
             empty = f"no row in the four weeks before {moment(end)} UTC has both a service and a time"
             rows += [(table.name, "warning", text) for text in (table.warnings(extent[1]) if extent else [empty])]
+        rows += [row for source in planner.sources.outside for row in _delay(source, settings)]
     unused = [
         pattern for pattern in settings.services if pattern not in services and not fnmatch.filter(services, pattern)
     ]
     rows += [("settings", "warning", f"[services.{pattern!r}] matches no service") for pattern in unused]
     off = sorted(name for name in services if not settings.for_service(name).enabled)
     return rows + [("settings", "skipped", f"{name} is not enabled") for name in off]
+
+
+def _delay(source: Source, settings: Settings) -> Iterator[tuple[str, str, str]]:
+    """How far a source is behind the clock. One that ended weeks ago is an archive."""
+    now = pd.Timestamp.now("UTC")
+    if lag := lag_of(source, now, settings.lateness):
+        behind = f"it is {duration(now - lag.newest)} behind, and 'lateness' is {duration(settings.lateness)}"
+        yield (
+            source.name,
+            "warning",
+            f"{behind}; if that is usual, raise 'lateness', or each night's end is scored a day late",
+        )
+    elif extent := source.extent(None, now - DAY, now):
+        yield source.name, "ok", f"its newest row is {duration(now - extent[1])} old"
 
 
 def check_service(job: ServiceJob, end: pd.Timestamp) -> list[tuple[str, str, str]]:
@@ -88,7 +110,7 @@ def check_service(job: ServiceJob, end: pd.Timestamp) -> list[tuple[str, str, st
     if unusable := int(grid.unusable.sum()):
         rows.append(("data", "warning", f"{count(unusable, 'NULL, NaN or infinite value')} will count as missing"))
     if history.layout.counters:
-        rows.append(("counters", "ok", f"turned into rates: {', '.join(sorted(history.layout.counters))}"))
+        rows.append(("counters", "ok", f"turned into rates: {names(sorted(history.layout.counters), _MOST_NAMES)}"))
     if layout.folds:
         pods = {key.component for key in grid.keys}
         workloads = sorted({layout.workload_of(name) for name in pods} - pods)

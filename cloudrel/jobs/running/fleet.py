@@ -9,6 +9,8 @@ from functools import partial
 
 import pandas as pd
 
+from cloudrel.jobs.running import account
+from cloudrel.jobs.running.lag import Lag, find_lags
 from cloudrel.jobs.running.nightly import run_service
 from cloudrel.jobs.running.planning import Planner, balanced_batches, check_methods, in_utc
 from cloudrel.jobs.running.workers import Task, perform_all
@@ -17,8 +19,10 @@ from cloudrel.jobs.service import Doing, Outcome, ServiceJob
 from cloudrel.jobs.training.models import retrain_service
 from cloudrel.series.resample import DAY
 from cloudrel.settings import Settings
-from cloudrel.warehouse import feedback, runs, windows
+from cloudrel.warehouse import feedback, forecasts, incidents, runs, views, windows
 from cloudrel.warehouse.database import Database
+from cloudrel.warehouse.source import Sources
+from cloudrel.wording import count, moment, period
 
 SEARCH_EFFORT = 3.0  # of a reconfiguration, against the short first search
 
@@ -56,8 +60,46 @@ class Fleet:
     def run(self, plan: Plan, is_routine: bool = False) -> Iterator[Outcome]:
         """A routine run, such as a scheduled one or one without a start, also makes up for recent missed nights."""
         fills_gaps = is_routine or plan.start is None
-        work = partial(run_service, start=plan.start, end=plan.end, asked=plan.methods, fills_gaps=fills_gaps)
+        work = partial(
+            run_service,
+            start=plan.start,
+            end=plan.end,
+            asked=plan.methods,
+            fills_gaps=fills_gaps,
+            lags=self.awaited(plan),
+        )
         return self.on_each(plan.services, work, Doing("score", plan.start or plan.end, plan.end))
+
+    def awaited(self, plan: Plan) -> list[Lag]:
+        """The sources that are behind. Their services are scored as far as they go, and a later run does the rest."""
+        lags = self._lags(plan.end)
+        return [lag for lag in lags if lag.is_waited_for(plan.end, self.settings) and lag.services & {*plan.services}]
+
+    def dead_feeds(self, at: pd.Timestamp) -> list[Lag]:
+        """The sources that should have rows up to now, and do not. None for a time that is long past."""
+        return self._lags(at) if abs(pd.Timestamp.now("UTC") - at) < DAY else []
+
+    def _lags(self, end: pd.Timestamp) -> list[Lag]:
+        with self.database.session() as session:
+            return find_lags(Sources(self.settings, self.database, session), self.settings, end)
+
+    def findings(self, plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
+        """What a run scored and found, as lines of text."""
+        done = sum(any(map(_is_scored, outcome.runs)) for outcome in outcomes)
+        if not done:
+            is_current = not any(outcome.runs for outcome in outcomes)
+            return [
+                "Nothing new to score: the last run reached the end of the data."
+                if is_current
+                else "Nothing was scored."
+            ]
+        (first, last), of_all = scored_period(plan, outcomes), f"{done:,} of " if done < len(plan.services) else ""
+        with self.database.session() as session:
+            return [
+                f"Scored {of_all}{count(len(plan.services), 'service')}, {period(first, last)}.",
+                *account.incidents(incidents.summary(session, plan.services, first, last)),
+                *account.trends(views.trends(session, views.Period(first, last, tuple(plan.services)))),
+            ]
 
     def retrain(self, plan: Plan, effort: float = 1.0) -> Iterator[Outcome]:
         work = partial(retrain_service, end=plan.end, methods=plan.methods, effort=effort)
@@ -80,6 +122,16 @@ class Fleet:
         work = partial(anticipate_service, at=plan.end)
         return self.on_each(plan.services, work, Doing("anticipate", plan.end, plan.end))
 
+    def warnings(self, plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
+        """What a forecast covered, and the warnings that stand, as lines of text."""
+        with self.database.session() as session:
+            standing = forecasts.standing_warnings(session, plan.services, plan.end)
+        done = sum(run.status == "ok" for outcome in outcomes for run in outcome.runs)
+        return [
+            f"Forecast {count(done, 'service')} at {moment(plan.end)} UTC: {count(len(standing), 'warning')}.",
+            *(f"{row.service}  expected {moment(row.expected_at)} UTC  {row.summary}" for row in standing),
+        ]
+
     def batches(self, plan: Plan, most: int, cost_scale: float = 1.0) -> list[list[str]]:
         with self.database.session() as session:
             costs = runs.recent_costs(session, plan.services)
@@ -93,3 +145,15 @@ class Fleet:
         return perform_all(
             [Task(self.settings, self.database.url, name, work, doing) for name in services], self.workers
         )
+
+
+def scored_period(plan: Plan, outcomes: Sequence[Outcome]) -> tuple[pd.Timestamp, pd.Timestamp]:
+    scored = [run for outcome in outcomes for run in outcome.runs if _is_scored(run)]
+    # Days that were only brought up to date are reported when there is nothing newer.
+    starts = [outcome.value for outcome in outcomes if outcome.value] or [run.start for run in scored]
+    ends = [run.end for run in scored if run.start < plan.end]
+    return in_utc(min(starts, default=plan.start or plan.end)), in_utc(max(ends, default=plan.end))
+
+
+def _is_scored(run: runs.Run) -> bool:
+    return (run.stage, run.status) == ("score", "ok")

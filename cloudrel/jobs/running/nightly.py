@@ -8,6 +8,7 @@ from datetime import timedelta
 import pandas as pd
 
 from cloudrel.jobs.reading.data import LOOKBACK
+from cloudrel.jobs.running.lag import Lag
 from cloudrel.jobs.scoring.window import WindowScoring, data_hashes, memory_hash, skip_window
 from cloudrel.jobs.service import Doing, ServiceJob
 from cloudrel.jobs.training.models import train_missing
@@ -21,14 +22,23 @@ from cloudrel.wording import moment, period
 
 
 def run_service(
-    job: ServiceJob, start: pd.Timestamp | None, end: pd.Timestamp, asked: Sequence[str] | None, fills_gaps: bool
+    job: ServiceJob,
+    start: pd.Timestamp | None,
+    end: pd.Timestamp,
+    asked: Sequence[str] | None,
+    fills_gaps: bool,
+    lags: Sequence[Lag] = (),
 ) -> pd.Timestamp | None:
     """Without `start`, it goes on from the last run. Returns from when on there is news, if there is any.
 
     Time is always cut at UTC midnights, which is why one long run gives the same rows as nightly ones.
     """
     job.wait_for_turn(Doing("score", start or end, end))
-    end = _without_future(job, end)
+    end = asked_end = _without_future(job, end)
+    lag = min((lag for lag in lags if job.name in lag.services), key=lambda lag: lag.newest, default=None)
+    if lag:  # The rows that have not come are no silence.
+        end = min(end, lag.newest + pd.Timedelta(microseconds=1))
+        start = start and min(start, end)
     start = start or _resume_at(job, end)
     if start is None or (end - start > LOOKBACK and not job.data.extent(start, end)):
         skip_window(job, end, end, {FUSED: f"there is no data in the four weeks before {moment(end)} UTC"})
@@ -41,6 +51,10 @@ def run_service(
     _score_days(job, start, end, job.methods(asked))
     _carry_forward(job, end)
     follow_trends(job)
+    if lag:
+        scored = windows.extent(job.session, job.name, end)
+        if (since := max(end, scored[1]) if scored else end) < asked_end:
+            skip_window(job, since, asked_end, {FUSED: f"{lag}; the next run scores what has come by then"})
     if layout := job.trained_layout(end):
         job.data.memory.prune(layout.step, end)
     return news if news < end else None

@@ -97,9 +97,10 @@ class Planner:
             )
         if first:
             check_order(first, last)
-        # An empty window right after a scored one is news: everything went silent.
+        # An empty window right after a scored one is news: everything went silent, or a source is behind.
+        awaited = self._settings.recheck if self.sources.outside else pd.Timedelta(0)
         if not self.sources.extent(None, first or last - LOOKBACK, last) and not (
-            first and windows.any_ending_in(self._session, first - DAY, last)
+            first and windows.any_ending_in(self._session, first - DAY - awaited, last)
         ):
             raise EmptyWindow(f"there is no data from {period(first or last - LOOKBACK, last)}")
         if last > pd.Timestamp.now("UTC"):  # What has not happened yet is no silence.

@@ -6,6 +6,7 @@ multiprocessing.
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import queue
@@ -16,7 +17,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe, wait
 
@@ -24,7 +25,7 @@ from cloudrel.errors import CloudrelError
 from cloudrel.jobs.service import INTERRUPTIONS, Doing, Outcome, ServiceJob, log, reason_for
 from cloudrel.settings import Settings
 from cloudrel.warehouse import runs
-from cloudrel.warehouse.database import Database
+from cloudrel.warehouse.database import Database, Session
 from cloudrel.warehouse.runs import Run
 from cloudrel.warehouse.windows import FUSED
 from cloudrel.wording import duration
@@ -32,6 +33,9 @@ from cloudrel.wording import duration
 READ_ONLY = "read"  # the stage of jobs that only look, and leave no row even when they fail
 
 _RECONNECT_PAUSES = (1, 2, 4, 8)
+_FORMATTED = dict.fromkeys(("args", "exc_info", "exc_text"))  # parts of a log record that may not be picklable
+# glibc would hand every array's memory back to the system, and fault it in again for the next.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
@@ -47,7 +51,8 @@ class Task:
 def perform_all(tasks: Sequence[Task], workers: int | None = None) -> Iterator[Outcome]:
     """Each task's outcome, as it finishes. No number means all cores; 0 means this process, with no time limit."""
     if workers == 0:
-        yield from map(_perform, tasks)
+        with closing(_Connection()) as connection:
+            yield from (_perform(task, connection) for task in tasks)
         return
     waiting, pool = deque(tasks), list[_Worker]()
     size = workers or max(_cores() // tasks[0].settings.training.threads, 1) if tasks else 0
@@ -75,15 +80,28 @@ class _Worker:
 
     def __init__(self, threads: int) -> None:
         self.pipe, theirs = Pipe()
-        environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
+        environment = _ALLOCATOR | os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))  # for detectors from other packages
         command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", str(theirs.fileno())]
-        # Standard output is for results, so whatever a library prints goes with the logs.
         self.process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=2, pass_fds=[theirs.fileno()], env=environment
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            pass_fds=[theirs.fileno()],
+            env=environment,
         )
         theirs.close()
+        self._relay = threading.Thread(target=self._log_output, daemon=True)
+        self._relay.start()
         self.task: Task | None = None
+
+    def _log_output(self) -> None:
+        """What a library prints is no result, and no error either, as Airflow would take it for on standard error."""
+        assert self.process.stdout
+        with self.process.stdout as output:
+            for line in output:
+                log.warning("%s", line.decode(errors="replace").rstrip())
 
     def start(self, task: Task) -> None:
         self.task, self._doing, self._since = task, task.doing, time.monotonic()
@@ -98,7 +116,10 @@ class _Worker:
                 if isinstance(message, Outcome):
                     self.task = None
                     return message
-                self._doing, self._since = message, time.monotonic()
+                if isinstance(message, logging.LogRecord):
+                    logging.getLogger(message.name).handle(message)
+                else:
+                    self._doing, self._since = message, time.monotonic()
         except (EOFError, OSError):
             return self._give_up(f"its worker process ended with status {self.process.wait()}, perhaps out of memory")
         if time.monotonic() - self._since > self._limit.total_seconds():
@@ -109,6 +130,7 @@ class _Worker:
         self.process.kill()  # It has nothing to save: Postgres undoes an open transaction.
         self.process.wait()
         self.pipe.close()
+        self._relay.join(1)
 
     def _give_up(self, reason: str) -> Outcome:
         assert self.task
@@ -117,27 +139,69 @@ class _Worker:
         return _failed(task, Outcome(task.service), self._doing, reason)
 
 
+class _Outbox(logging.Handler):
+    """Log records go the way of the outcomes, from any thread."""
+
+    def __init__(self, pipe: Connection) -> None:
+        super().__init__()
+        self._pipe, self._sending = pipe, threading.Lock()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.send(logging.makeLogRecord(vars(record) | {"msg": self.format(record)} | _FORMATTED))
+
+    def send(self, message: object) -> None:
+        with self._sending:
+            self._pipe.send(message)
+
+
 def serve() -> None:
     """The worker process: performs tasks until its parent is gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
-    if os.environ.get("CLOUDREL_DEBUG"):
-        logging.basicConfig()
-        log.setLevel(logging.DEBUG)
     pipe, inbox = Connection(int(sys.argv[1])), queue.SimpleQueue[Task]()
+    outbox = _Outbox(pipe)
+    log.addHandler(outbox)
+    log.setLevel(logging.DEBUG if os.environ.get("CLOUDREL_DEBUG") else logging.INFO)
+    log.propagate = False
 
     def listen() -> None:
         try:
             while True:
                 inbox.put(pipe.recv())
         finally:
-            os._exit(1)  # An orphan must not go on holding a service's lock.
+            os._exit(1)  # An orphan must not go on renewing a service's turn.
 
     threading.Thread(target=listen, daemon=True).start()
+    connection, modules = _Connection(), 0
     while True:
-        pipe.send(_perform(inbox.get(), pipe.send))
+        outbox.send(_perform(inbox.get(), connection, outbox.send))
+        if modules < (modules := len(sys.modules)):  # The collector need not search the libraries again and again.
+            gc.collect()
+            gc.freeze()
 
 
-def _perform(task: Task, report: Callable[[Doing], None] = lambda doing: None) -> Outcome:
+class _Connection:
+    """Kept from one service to the next: a new Postgres process must first map its memory and read the catalog."""
+
+    def __init__(self) -> None:
+        self._session: Session | None = None
+
+    @contextmanager
+    def session(self, database: Database) -> Iterator[Session]:
+        self._session = self._session or Session(database)
+        try:
+            yield self._session
+            self._session.turns.end_all()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if session := self._session:
+            self._session = None
+            session.close()
+
+
+def _perform(task: Task, connection: _Connection, report: Callable[[Doing], None] = lambda doing: None) -> Outcome:
     """Never raises: one failing service must not stop the others."""
     database, pauses = Database(task.database_url), iter(_RECONNECT_PAUSES)
     progress = [task.doing]
@@ -149,7 +213,7 @@ def _perform(task: Task, report: Callable[[Doing], None] = lambda doing: None) -
     while True:
         outcome = Outcome(task.service)
         try:
-            with database.session() as session:
+            with connection.session(database) as session:
                 job = ServiceJob(task.settings, database, session, task.service, on_progress)
                 outcome = job.outcome
                 outcome.value = task.work(job)

@@ -9,7 +9,7 @@ import pandas as pd
 from cloudrel.detectors import State
 from cloudrel.expectation import Expectation, fit_expectation
 from cloudrel.jobs.reading.layout import Layout
-from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
+from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, log, reason_for
 from cloudrel.jobs.training.history import History, read_history
 from cloudrel.series import SeriesKey
 from cloudrel.series.grid import digest_of
@@ -53,6 +53,7 @@ def fit_on(
 def train_expectation(job: ServiceJob, layout: Layout, end: pd.Timestamp, incumbent: Row | None, reason: str) -> Run:
     began, run = time.monotonic(), Run("train", EXPECTATION, end - job.own.long_history_for(layout.step), end, "ok")
     job.begin("train", run.start, end)
+    log.info("%s: training %s", job.name, EXPECTATION)
     try:
         history, departed = read_long_history(job, layout, end)
         inputs = digest_of(history.digest(), sorted(departed.items()), settings_hash(job))

@@ -13,7 +13,7 @@ from cloudrel.detectors import Detector, State, create
 from cloudrel.detectors.registry import NEURAL
 from cloudrel.errors import CorruptModel, TrainingError
 from cloudrel.jobs.reading.layout import Layout
-from cloudrel.jobs.service import INTERRUPTIONS, Doing, ServiceJob, reason_for
+from cloudrel.jobs.service import INTERRUPTIONS, Doing, ServiceJob, log, reason_for
 from cloudrel.jobs.training.expectation import settings_hash, train_expectation
 from cloudrel.jobs.training.history import History, read_history
 from cloudrel.series import SeriesKey
@@ -135,6 +135,7 @@ def _train(
         options = job.options(method, effort)
         if reason := history.why_not(create(method, options)):
             return run._replace(reason=reason)
+        log.info("%s: training %s", job.name, method)
         inputs = digest_of(history.digest(), replace(options, device=""))
         version = models.version_trained_on(job.session, job.name, method, inputs)
         if incumbent and _is_corrupt(job, incumbent, history.end):

@@ -1,0 +1,74 @@
+"""What became of a job over many services, in the lines that the command line prints and a task logs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC
+from typing import TYPE_CHECKING
+
+from cloudrel.wording import count, duration, moment
+
+if TYPE_CHECKING:
+    from cloudrel.jobs.service import Outcome
+    from cloudrel.warehouse.database import Row
+
+_MOST_INCIDENTS = 25
+_MOST_NAMES = 3
+_MOST_NOTES = 20
+
+
+def notes(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    return _by_text((outcome.service, text) for outcome in outcomes for text in outcome.notes)
+
+
+def skips(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    skipped = ((outcome.service, run) for outcome in outcomes for run in outcome.runs if run.status == "skipped")
+    return _by_text((service, f"skipped {run.method}: {run.reason}") for service, run in skipped)
+
+
+def failures(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    failed = ((outcome.service, run) for outcome in outcomes for run in outcome.failures)
+    return _by_text((service, f"FAILED to {run.stage} {run.method}: {run.reason}") for service, run in failed)
+
+
+def trained(outcome: Outcome) -> Iterator[str]:
+    for run in outcome.runs:
+        if (run.stage, run.status) == ("train", "ok"):
+            yield f"{outcome.service}: trained {run.method}: {run.reason}"
+
+
+def _by_text(remarks: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """One line for all the services that have the same thing to say."""
+    services: dict[str, dict[str, None]] = defaultdict(dict)
+    for service, text in remarks:
+        services[text][service] = None
+    for text, names in list(services.items())[:_MOST_NOTES]:
+        yield f"{', '.join(names) if len(names) <= _MOST_NAMES else count(len(names), 'service')}: {text}"
+    if len(services) > _MOST_NOTES:
+        yield f"... and {len(services) - _MOST_NOTES:,} more; see the view cloudrel.runs"
+
+
+def incidents(found: Sequence[Row]) -> Iterator[str]:
+    """The most urgent first, each with its likeliest cause."""
+    shown = [row for row in found if row.status in ("open", "confirmed")]
+    shown.sort(key=lambda row: (-row.priority, row.started_at.astimezone(UTC)))
+    quiet = f", and {len(found) - len(shown):,} suppressed or dismissed" if len(shown) < len(found) else ""
+    yield f"{count(len(shown), 'incident') if shown else 'No incidents'}{quiet}."
+    for row in shown[:_MOST_INCIDENTS]:
+        when = f"{moment(row.started_at)} UTC for {duration(row.ended_at - row.started_at)}"
+        when += "" if row.ending else ", and going on"
+        yield ""
+        yield f"{row.severity:<8}  {row.service}  {when}  {row.incident_id}"
+        yield f"{'':<8}  {row.summary}{f' [{row.label}]' if row.label else ''}"
+    if len(shown) > _MOST_INCIDENTS:
+        yield from ("", f"... and {len(shown) - _MOST_INCIDENTS:,} more in the view cloudrel.incidents")
+
+
+def trends(found: Sequence[Row]) -> Iterator[str]:
+    if shown := [row for row in found if row.status == "open"]:
+        yield from ("", f"{count(len(shown), 'trend')}.")
+    for row in shown[:_MOST_INCIDENTS]:
+        yield from ("", f"{row.kind:<10}  {row.service}  {row.trend_id}", f"{'':<10}  {row.summary}")
+    if len(shown) > _MOST_INCIDENTS:
+        yield from ("", f"... and {len(shown) - _MOST_INCIDENTS:,} more in the view cloudrel.trends")
