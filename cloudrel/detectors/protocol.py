@@ -5,7 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self, TypeVar
+from functools import cache
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
@@ -36,10 +37,15 @@ class Options:
         if not self.params:
             return replace(defaults)  # type: ignore[type-var]
         try:
-            return TypeAdapter(type(defaults)).validate_python(known | dict(self.params))
+            return _validator(cast(Any, type(defaults))).validate_python(known | dict(self.params))
         except ValidationError as error:
             first = error.errors()[0]
             raise InputError(f"parameter {'.'.join(map(str, first['loc']))!r} of {method}: {first['msg']}") from None
+
+
+@cache
+def _validator(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
 
 
 @dataclass(frozen=True, eq=False)

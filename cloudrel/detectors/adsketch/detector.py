@@ -137,18 +137,13 @@ class ADSketch(Detector):
 
     def patterns(self) -> list[Pattern]:
         """Every normal and abnormal pattern, series by series."""
-        return [
-            Pattern(
-                number=int(record["number"]),
-                key=key,
-                shape=record["shape"].astype(float) * self._scaler.spread[column] + self._scaler.centre[column],
-                occurrences=int(record["episodes"]),
-                abnormal=bool(record["abnormal"]),
-                group=int(record["group"]),
-            )
-            for column, key in enumerate(self._keys)
-            for record in self._sketches[column].patterns
-        ]
+        found: list[Pattern] = []
+        for column, key in enumerate(self._keys):
+            records = self._sketches[column].patterns
+            shapes = records["shape"].astype(float) * self._scaler.spread[column] + self._scaler.centre[column]
+            numbers, *rest = (records[name].tolist() for name in ("number", "episodes", "abnormal", "group"))
+            found += map(Pattern, numbers, [key] * len(records), shapes, *rest)
+        return found
 
     def describe(self) -> dict[str, Any]:
         abnormal = np.concatenate([sketch.patterns["abnormal"] for sketch in self._sketches])

@@ -31,8 +31,10 @@ def device_of(network: torch.nn.Module) -> torch.device:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Repeatable random numbers inside, and the caller's own untouched outside."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        torch.manual_seed(seed)
+    gpus = range(torch.cuda.device_count())
+    with torch.random.fork_rng(devices=gpus):
+        # Without a GPU, `torch.manual_seed` would queue a call for one, with a formatted traceback, every time.
+        (torch if gpus else torch.default_generator).manual_seed(seed)
         yield
 
 
