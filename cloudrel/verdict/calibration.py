@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cloudrel.series.arrays import quantile
+
 FLOOR = -1.0  # Being quieter than usual is weak evidence, and must not cancel another method's alarm.
 _ORDINARY_DAY_MARGIN = 1.3
 _FEWEST_STEPS = 100  # for a percentile
@@ -27,7 +29,9 @@ class Scale:
         unit = high - usual
         if (days := round(len(known) / max(day, _FEWEST_STEPS))) >= 3:
             # One bad day is a large part of a short history, and must not dull the scale.
-            tops = [np.quantile(part, 0.9) for part in np.array_split(known, days)]
+            cut = len(known) % days * (len(known) // days + 1)  # The first days have one step more.
+            parts = known[:cut].reshape(-1, len(known) // days + 1), known[cut:].reshape(-1, len(known) // days)
+            tops = np.concatenate([quantile(part.T, 0.9) for part in parts])
             unit = min(unit, _ORDINARY_DAY_MARGIN * (np.median(tops) - usual))
         if unit <= 1e-4 * (abs(usual) + 0.01):  # A constant service leaves only rounding errors to measure.
             unit = max(0.1 * abs(usual), 0.25)
