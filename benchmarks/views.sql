@@ -24,19 +24,33 @@ insert into verdicts (incident_id, verdict, label)
 select incident_id, 'confirmed', 'simulated' from incidents where started_at < '2025-01-15';
 
 insert into scores
-select ts, random(), 1, false, true, service, method,
-    case when method = 'fused' and extract(hour from ts) in (3, 15) then md5(service || day || extract(hour from ts)) end
-from days, generate_series(day, day + '23:59', case when is_dense then interval '1 minute' else '1 hour' end) ts, methods;
+select ts, case when is_dense then date_trunc('hour', ts) else day end, random(), 1,
+    1 + case when is_dense then extract(minute from ts) else extract(hour from ts) end, true, service,
+    case when extract(hour from ts) in (3, 15) then md5(service || day || extract(hour from ts)) end
+from days, generate_series(day, day + '23:59', case when is_dense then interval '1 minute' else '1 hour' end) ts;
+
+insert into score_blocks
+select block, service, method, scores, array_fill(1, array[steps]), array_fill(false, array[steps])
+from (select service, block, count(*)::integer as steps, array_agg(score) as scores from scores group by 1, 2) blocks, methods
+where method <> 'fused'
+order by block, service;
 
 insert into models (service, method, version, lineage, trained_from, trained_to, status, reason, params, layout, series, inputs_hash)
 select service, method, extract(week from day), 1, day - interval '14 days', day, 'accepted', '', '{}', '{}', '{}', ''
 from days, methods
 where extract(isodow from day) = 7;
 
+insert into sketches
+select service, version, '', 'metric-' || place, 1, trained_to, service || '-' || version || '-', numbers, numbers, numbers,
+    array_fill(false, '{100}'), array_fill(1.5, '{1500}')
+from models, generate_series(0, case when service = 'service-1' then 19 else 0 end) place,
+    lateral (select array_agg(100 * place + number) as numbers from generate_series(1, 100) number) numbered
+where method = 'adsketch';
+
 insert into patterns
 select service || '-' || version || '-' || number, service, version, 1, number, '', 'cpu', array_fill(1.0, '{15}'), 1,
-    number < 20, trained_to
-from models, generate_series(1, case when service = 'service-1' then 2000 else 20 end) number
+    true, trained_to
+from models, generate_series(1, 31) number
 where method = 'adsketch';
 
 insert into findings
