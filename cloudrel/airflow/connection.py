@@ -6,6 +6,7 @@ import os
 from contextlib import suppress
 from urllib.parse import quote, urlencode
 
+from airflow.configuration import conf
 from airflow.sdk import Connection
 from airflow.sdk.exceptions import AirflowNotFoundException
 from pydantic import SecretStr
@@ -30,7 +31,9 @@ _HOOK_EXTRAS = {
 
 
 def airflow_settings() -> Settings:
-    settings = load_settings()
+    settings, base_url = load_settings(), conf.get("api", "base_url", fallback="") or ""
+    if not settings.review_url and base_url.startswith(("http://", "https://")):
+        settings = settings.model_copy(update={"review_url": f"{base_url.rstrip('/')}/cloudrel"})
     if settings.database_url:
         return settings
     embedded = EmbeddedServer(settings.home)

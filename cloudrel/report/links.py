@@ -29,6 +29,6 @@ class Links:
                 name: f"{time.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}",
                 f"{name}_ms": str(round(time.timestamp() * 1000)),
             }
-        quoted = {name: quote(value, safe="") for name, value in values.items()}
+        quoted = {name: quote(value, safe=":") for name, value in values.items()}
         templates = self.settings.for_service(service).links if self.settings else {}
         return {name: fill_link(template, quoted) for name, template in templates.items()}

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from cloudrel.report.links import Links
 from cloudrel.report.phrases import instant, one_line, span
 from cloudrel.report.stories import LEADING_STORIES, Story, worst
 from cloudrel.warehouse.database import Row
@@ -13,6 +14,7 @@ from cloudrel.wording import count, names
 
 ROOM = 1800  # characters, where the receiver takes as many: a digest is to be read at a glance
 _LONGEST_LINE = 400
+_NO_LINKS = Links()
 
 
 class Message(NamedTuple):
@@ -22,7 +24,11 @@ class Message(NamedTuple):
 
 
 def incident_digest(
-    stories: Sequence[Story], taken_back: Sequence[Row] = (), trends: Sequence[Row] = (), room: int = ROOM
+    stories: Sequence[Story],
+    taken_back: Sequence[Row] = (),
+    trends: Sequence[Row] = (),
+    room: int = ROOM,
+    links: Links = _NO_LINKS,
 ) -> Message:
     """The leading stories, then trends, then what was sent earlier and has turned out to be no incident."""
     retractions = [
@@ -30,7 +36,11 @@ def incident_digest(
         for row in taken_back
     ]
     slow = [
-        [f"{'LIMIT NEAR' if row.is_near else 'TREND'}: {row.service}", row.summary, f"Trend {row.trend_id}"]
+        [
+            f"{'LIMIT NEAR' if row.is_near else 'TREND'}: {row.service}",
+            row.summary,
+            links.page(row.trend_id) or f"Trend {row.trend_id}",
+        ]
         for row in trends
     ]
     last = f"\n\n{_body(retractions, room // 4, 'more taken back')}" if retractions else ""
@@ -48,7 +58,7 @@ def incident_digest(
             + ", and going on" * story.goes_on,
             story.first.summary,
             *([f"Also felt in {names(story.other_services)}"] if story.other_services else []),
-            f"Incident {story.first.incident_id}",
+            *_pointers(story.first, links),
         ]
         for story in stories
     ]
@@ -57,6 +67,13 @@ def incident_digest(
     return Message(
         title, _body(entries, room - len(last)) + last, "failure" if severity in ("high", "critical") else "warning"
     )
+
+
+def _pointers(incident: Row, links: Links) -> list[str]:
+    """The page's address holds the id. A link that would be cut short is left out."""
+    own = links.own(incident.service, incident.incident_id, incident.started_at, incident.ended_at)
+    lines = [links.page(incident.incident_id) or f"Incident {incident.incident_id}"]
+    return lines + [line for name, url in own.items() if len(line := f"{name}: {url}") <= _LONGEST_LINE]
 
 
 def warning_digest(warnings: Sequence[Row], room: int = ROOM) -> Message:

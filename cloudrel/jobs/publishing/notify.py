@@ -17,6 +17,7 @@ from typing import Any
 
 from cloudrel.errors import InputError
 from cloudrel.jobs.running.lag import Lag
+from cloudrel.report.links import Links
 from cloudrel.report.messages import ROOM, Message, incident_digest, lag_notice, warning_digest
 from cloudrel.report.stories import SEVERITIES, group_stories
 from cloudrel.settings import Settings
@@ -44,7 +45,9 @@ def notify_incidents(settings: Settings, database: Database, start: datetime, en
                 if not (owed or taken_back or trends):
                     continue
                 stories = group_stories(owed, views.calls_among(session, owed))
-                if problem := _send(address, partial(incident_digest, stories, taken_back, trends)):
+                if problem := _send(
+                    address, partial(incident_digest, stories, taken_back, trends, links=Links(settings))
+                ):
                     failures.append(f"{address}: the digest was not sent: {problem}; the next run tries again")
                 else:
                     subjects = [*(incident.incident_id for incident in owed), *(row.subject for row in taken_back)]

@@ -5,9 +5,11 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from cloudrel import verdict
+from cloudrel.report.links import Links
 from cloudrel.report.messages import incident_digest
 from cloudrel.report.phrases import span
 from cloudrel.report.stories import SEVERITIES, group_stories
+from cloudrel.settings import Settings
 from cloudrel.wording import names
 
 START = datetime(2025, 12, 31, 22, tzinfo=UTC)
@@ -63,3 +65,14 @@ def test_a_name_can_neither_call_a_channel_nor_forge_a_line():
     body = incident_digest(group_stories([incident("@everyone <!channel>\nLOW: x", summary="pg@host rose")], [])).body
     assert not re.search(r"@everyone|<!|^LOW", body, re.MULTILINE)
     assert "pg@host rose" in body
+
+
+def test_a_message_links_to_the_page_and_to_the_services_own_tools(tmp_path):
+    own = {"dashboard": 'https://grafana.example/d?s={service}&from={from}&panel={"a":1}'}
+    given = {"home": tmp_path, "review_url": "https://airflow.example/cloudrel/", "services": {"a*": {"links": own}}}
+    stories = group_stories([incident("a&b"), incident("mail")], [])
+    body = incident_digest(stories, links=Links(Settings.model_validate(given))).body
+    assert body.count("\nhttps://airflow.example/cloudrel/incident?id=id") == 2
+    assert [line for line in body.splitlines() if line.startswith("dashboard")] == [
+        'dashboard: https://grafana.example/d?s=a%26b&from=2025-12-31T21:30:00Z&panel={"a":1}'
+    ]
