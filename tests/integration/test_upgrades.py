@@ -35,7 +35,8 @@ def schema(url):
     """The tables as pg_dump gives them, and the views' columns; a view's text changes when it is restored."""
     options = ["--schema-only", "--no-owner", "--no-privileges", "--restrict-key=same", "--schema=cloudrel_data"]
     tables = subprocess.check_output(
-        [binary("pg_dump"), *options, "--exclude-table=*.standing_verdicts", url], text=True
+        [binary("pg_dump"), *options, "--exclude-table=*.standing_verdicts", "--exclude-table=*.latest_sightings", url],
+        text=True,
     )
     with Database(url).session() as session:
         columns = "select table_name, column_name, data_type from information_schema.columns"
@@ -68,7 +69,9 @@ def test_a_dump_migrates_keeps_everything_and_scores_with_its_models(dump, new_d
     assert project.rows("select method from cloudrel.models where method = 'expectation'") == [("expectation",)]
     assert set(stored[1]) <= set(kept(url)[1]), "earlier incidents stay as they were"
     assert project.value("select max(version) from cloudrel.models") == 1
-    assert project.rows("select * from cloudrel.runs where status <> 'ok'") == []
+    assert project.rows("select * from cloudrel.runs where status <> 'ok' and stage <> 'trends'") == []
+    # Five days are too few for a trend.
+    assert project.rows("select distinct status from cloudrel.runs where stage = 'trends'") == [("skipped",)]
     (repeat,) = project.incidents(f"started_at < '{BUMPS[2] + HOUR}' and ended_at > '{BUMPS[2]}'")
     assert repeat.label == "noisy neighbour"
 
