@@ -255,7 +255,7 @@ class Expectation:
             np.minimum(found.max(axis=0), _OWN_STEP * found[: SUDDEN + 1].max(axis=0)) * ~residuals.settled,
             evident / scales.certain,
             np.abs(np.median(around(offset * residuals.large, 2, 2), axis=0)) > _FAR,
-            residuals.excused,
+            residuals.excused | residuals.settled,
             ((totals(found) - usual) / unit).clip(-1).sum(axis=0),
         )
 

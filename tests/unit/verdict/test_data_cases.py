@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cloudrel.demo.fleet import fault, simulate_fleet, simulate_service
-from cloudrel.expectation import Terms
+from cloudrel.expectation import Terms, fit_expectation
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.panel import runs
 from tests.nights import problems
@@ -222,3 +222,12 @@ def test_a_huge_fault_is_not_widened_by_its_smear(series):
     panel = service(series, days=15)
     panel.values[SPLIT + 100 : SPLIT + 106, 0] += 600
     assert incidents(panel) == about((100, 106), steps=2)
+
+
+def test_a_slow_leak_raises_no_incident_and_excuses_the_detectors_alarm():
+    panel = service(days=16)
+    panel.values[:, 0] = np.random.default_rng(1).normal(2000, 30, len(panel))
+    panel.values[SPLIT:, 0] += 150 * np.arange(2 * DAY) / DAY
+    assert incidents(panel) == []
+    expected = fit_expectation(panel.rows(0, SPLIT))[0].expect(panel)[0]
+    assert expected.excused[SPLIT + 10 * HOUR : SPLIT + DAY, 0].mean() > 0.95
