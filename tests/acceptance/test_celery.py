@@ -96,7 +96,13 @@ def test_the_workers_write_the_same_rows_as_the_command_line(scored, project):
 
 def test_scoring_runs_on_the_gpu_worker_and_all_else_on_the_other(scored, stack):
     assert tasks_run_by(stack, "gpu-worker") == ["score", "score"]
-    assert tasks_run_by(stack, "worker") == ["count_false_alarms", "plan_night", "publish", "wait_for_late_data"]
+    assert tasks_run_by(stack, "worker") == [
+        "confirm_delivery",
+        "count_false_alarms",
+        "plan_night",
+        "publish",
+        "wait_for_late_data",
+    ]
 
 
 def test_workers_reach_the_results_through_the_connection_and_keep_only_the_report(scored, stack):

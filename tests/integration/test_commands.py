@@ -67,7 +67,16 @@ def test_loading_a_topology_replaces_the_services_old_one(project):
 def test_diagnose_needs_no_model_and_stores_nothing(project):
     project.ingest(PANEL)
     rows = as_json(project, "diagnose", "--service", "shop", *WINDOW, "--alarm-component", "gateway", "--top", "2")
-    assert list(rows[0]) == ["method", "rank", "component", "metric", "score", "explanation"]
+    assert list(rows[0]) == [
+        "method",
+        "rank",
+        "component",
+        "metric",
+        "score",
+        "explanation",
+        "moved",
+        "change_event_id",
+    ]
     assert (rows[0]["method"], rows[0]["rank"], rows[0]["component"]) == ("fused", 1, "database")
     assert {row["method"] for row in rows} == {"fused", "kpiroot", "deviation", "propagation"}
     assert max(row["rank"] for row in rows) == 2

@@ -97,10 +97,10 @@ def test_an_incident_shows_its_evidence_and_its_past(session, read):
     assert "Tue 3 Mar, 00:00 · 30 minutes confirmed leak restart the pool" in card
 
 
-def test_a_lesser_cause_is_plotted_only_if_it_left_its_range(session, read):
+def test_a_lesser_cause_is_shown_only_if_it_moved(session, read):
     add_scored_day(session, "shop")
     add_incident(session, "now", "shop")
-    session.execute("update cloudrel_data.excerpts set value = low where rank in (1, 2)")
+    session.execute("update cloudrel_data.causes set moved = false where rank in (1, 2)")
     plotted = read("incident-now").partition("Likeliest causes")[0]
     assert re.findall(r"(\d) \w+/\w+ (?!rose)", plotted) == ["1", "3"]
 
@@ -114,7 +114,7 @@ def test_dismissed_and_suppressed_incidents_are_set_aside(session, read):
     assert "A quiet night" in read()
     assert re.findall(r"(\w+) shop (.*?) Tue", read("set-aside")) == [
         ("suppressed", "in a maintenance window"),
-        ("dismissed", "a load test"),
+        ("dismissed", "dismissed by test: a load test"),
     ]
 
 
