@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING
 
 from cloudrel.cli.output import note, progress_bar, say
-from cloudrel.cli.summary import print_incidents, print_trends
+from cloudrel.jobs.running import account
 from cloudrel.wording import count, period
 
 if TYPE_CHECKING:
@@ -55,8 +55,8 @@ def demo() -> None:
             found = incidents.summary(session, services, start, end)
             trends = views.trends(session, views.Period(start, end, tuple(services)))
     say(f"Scored {count(len(services), 'simulated service')}, {period(start, end)}.")
-    print_incidents(found)
-    print_trends(trends)
+    for line in (*account.incidents(found), *account.trends(trends)):
+        say(line)
     say()
     say("What the simulation had injected:")
     for fault in sorted((*fleet.faults, missed_job), key=lambda fault: fault.start):

@@ -15,6 +15,7 @@ from cloudrel.errors import InputError
 from cloudrel.wording import count
 
 if TYPE_CHECKING:
+    from cloudrel.files import ReadOptions
     from cloudrel.jobs.reading.ingestion import Ingested
     from cloudrel.warehouse.database import Database
 
@@ -58,12 +59,12 @@ def ingest(
 
     # Read first, so that a bad call graph stops the command before any sample is written.
     calls = topology and read_topology(topology, ReadOptions(service, encoding=encoding, delimiter=delimiter))
-    options: tuple[Any, ...] = (service, time_column, timezone, date_order, decimal, encoding, delimiter)
-    events = read_change_events(change_events, ReadOptions(*options)) if change_events else None
-    errors = read_log(memory_errors, None, *options[1:]) if memory_errors else None
+    options = read_options(service, time_column, timezone, date_order, decimal, encoding, delimiter)
+    events = read_change_events(change_events, options) if change_events else None
+    errors = read_log(memory_errors, options) if memory_errors else None
     with open_database(load_settings()) as database:
         if files:
-            say(describe(load(database, files, *options)))
+            say(describe(load(database, files, options)))
         if calls:
             ingest_calls(database, calls)
             say(f"Loaded {count(len(set(calls)), 'call')}.")
@@ -75,15 +76,20 @@ def ingest(
             load_log(database, errors)
 
 
-def load(database: Database, files: Sequence[Path], *options: Any) -> Ingested:
-    """`options` are the fields of ReadOptions, in order."""
+def read_options(*flags: Any) -> ReadOptions:
+    """From the flags, in the order of its fields. It checks their values itself, when a file is opened."""
     from cloudrel.files import ReadOptions
+
+    return ReadOptions(*flags)
+
+
+def load(database: Database, files: Sequence[Path], options: ReadOptions) -> Ingested:
     from cloudrel.jobs.reading.ingestion import ingest_files
 
     with progress_bar() as progress:
         bar = progress.add_task("Loading", total=None)
         loaded = ingest_files(
-            database, files, ReadOptions(*options), lambda done: progress.update(bar, description=f"{done:,} samples")
+            database, files, options, lambda done: progress.update(bar, description=f"{done:,} samples")
         )
     for text in loaded.notes:
         note(text)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -15,6 +15,7 @@ from cloudrel.wording import count, moment
 if TYPE_CHECKING:
     import pandas as pd
 
+    from cloudrel.files import ReadOptions
     from cloudrel.hardware.backtest import Backtest
     from cloudrel.jobs.hardware import Issued
     from cloudrel.warehouse.database import Database
@@ -38,12 +39,10 @@ def memory(at: _At = None, backtest: _Backtest = False, form: OutputFormat = For
             _print_advice(issue_advice(settings.memory, database, at), form)
 
 
-def read_log(path: Path, *options: Any) -> pd.DataFrame:
-    """`options` are the fields of ReadOptions, in order."""
-    from cloudrel.files import ReadOptions
+def read_log(path: Path, options: ReadOptions) -> pd.DataFrame:
     from cloudrel.files.memory_errors import read_memory_errors
 
-    errors, notes = read_memory_errors(path, ReadOptions(*options))
+    errors, notes = read_memory_errors(path, options)
     for text in notes:
         note(text)
     return errors

@@ -43,9 +43,8 @@ def run(
             check_order(in_utc(start), in_utc(end))
         if files:
             only = service[0] if service and len(service) == 1 else None
-            loaded = ingest.load(
-                fleet.database, files, only, time_column, timezone, date_order, decimal, encoding, delimiter
-            )
+            options = ingest.read_options(only, time_column, timezone, date_order, decimal, encoding, delimiter)
+            loaded = ingest.load(fleet.database, files, options)
             note(ingest.describe(loaded))
             service = service or loaded.services
         plan = fleet.plan(start, end, service or (), method_names(methods))

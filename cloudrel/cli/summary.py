@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from cloudrel.cli.output import note, printable, progress_bar, say
+from cloudrel.cli.output import note, printable, progress_bar
 from cloudrel.jobs.running import account
 from cloudrel.wording import count
 
 if TYPE_CHECKING:
     from cloudrel.jobs.service import Outcome
-    from cloudrel.warehouse.database import Row
 
 
 def follow(outcomes: Iterable[Outcome], verb: str, total: int) -> list[Outcome]:
@@ -62,14 +61,6 @@ def exit_if_failed(outcomes: Sequence[Outcome], problems: Sequence[str] = ()) ->
     if lines := [*account.failures(outcomes), *(f"FAILED: {problem}" for problem in problems)]:
         _print(note, lines)
         raise typer.Exit(1)
-
-
-def print_incidents(incidents: Sequence[Row]) -> None:
-    _print(say, account.incidents(incidents))
-
-
-def print_trends(trends: Sequence[Row]) -> None:
-    _print(say, account.trends(trends))
 
 
 def _print(write: Callable[[str], None], lines: Iterable[str]) -> None:

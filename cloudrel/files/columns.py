@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ from cloudrel.files.options import MAX_NAME_BYTES
 from cloudrel.files.table import Chunk, Table, distinct, first_cell, first_row, is_text, listed, quoted, tidy
 from cloudrel.files.times import looks_like_time
 from cloudrel.wording import suggestion
+
+Roles = Mapping[str, tuple[str, ...]]  # the names that each column may have
 
 # Each role's names as `plain` gives them, the likeliest first.
 _TIME = (
@@ -61,6 +63,20 @@ def header_score(wanted: str | None, cells: Sequence[str], below: Sequence[str])
         return 0
     timed = [index for index, cell in enumerate(below[:50]) if looks_like_time(cell)]
     return 2 * bool(named) + bool(timed) + bool(set(named) & set(timed))
+
+
+def roles_named(roles: Roles, cells: Sequence[str], _below: Sequence[str]) -> int:
+    """The score of a header, in a file whose columns have known names."""
+    words = set(map(plain, cells[:50]))
+    return sum(not words.isdisjoint(names) for names in roles.values())
+
+
+def column_named(names: Sequence[str], words: Sequence[str]) -> int | None:
+    """The place of the first of these names that is among a header's plain words."""
+    name = next((name for name in names if name in words), None)
+    if words.count(name) > 1:
+        raise InputError(f"more than one column is named {name!r}; give each its own name")
+    return None if name is None else words.index(name)
 
 
 def find_layout(table: Table, chunk: Chunk, time_column: str | None) -> Layout:

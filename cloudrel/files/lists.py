@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.errors import InputError
-from cloudrel.files.columns import plain, read_names
+from cloudrel.files.columns import Roles, column_named, plain, read_names, roles_named
 from cloudrel.files.opening import open_table
 from cloudrel.files.options import ReadOptions
 from cloudrel.files.table import Chunk, distinct, listed, quoted
 from cloudrel.files.times import TimeReader
-
-_Roles = Mapping[str, tuple[str, ...]]  # the names that each column may have
 
 _TOPOLOGY = {"service": ("service",), "source": ("source", "caller", "from"), "target": ("target", "callee", "to")}
 _LABELS = {
@@ -60,7 +58,7 @@ def read_topology(path: Path, options: ReadOptions | None = None) -> list[tuple[
     `options.service` names the service of a file without that column, and selects its rows in a file with one.
     """
     options = options or ReadOptions()
-    with open_table(path, options, partial(_header_score, _TOPOLOGY)) as table:
+    with open_table(path, options, partial(roles_named, _TOPOLOGY)) as table:
         found = _find(table.header, _TOPOLOGY, optional=["service"] if options.service else [])
         edges: list[tuple[str, str, str]] = []
         for chunk in table.chunks():
@@ -73,7 +71,7 @@ def read_topology(path: Path, options: ReadOptions | None = None) -> list[tuple[
 def read_labels(path: Path, options: ReadOptions | None = None) -> list[Label]:
     """Known events, in file order. `options.service` acts as it does for `read_topology`."""
     options = options or ReadOptions()
-    with open_table(path, options, partial(_header_score, _LABELS)) as table:
+    with open_table(path, options, partial(roles_named, _LABELS)) as table:
         found = _find(table.header, _LABELS, optional=["causes", "service"] if options.service else ["causes"])
         times = TimeReader(table, options, [[found["start"]], [found["end"]]])
         labels: list[Label] = []
@@ -90,7 +88,7 @@ def read_labels(path: Path, options: ReadOptions | None = None) -> list[Label]:
 def read_change_events(path: Path, options: ReadOptions | None = None) -> list[ChangeEvent]:
     """Only the service and the time are needed. `options.service` acts as it does for `read_topology`."""
     options = options or ReadOptions()
-    with open_table(path, options, partial(_header_score, _CHANGES)) as table:
+    with open_table(path, options, partial(roles_named, _CHANGES)) as table:
         found = _find(
             table.header, _CHANGES, ["component", "kind", "description", "url", *["service"] * bool(options.service)]
         )
@@ -116,20 +114,12 @@ def _instants(times: TimeReader, chunk: Chunk, which: int, options: ReadOptions)
     return micros
 
 
-def _header_score(roles: _Roles, cells: Sequence[str], _below: Sequence[str]) -> int:
-    words = set(map(plain, cells[:50]))
-    return sum(not words.isdisjoint(names) for names in roles.values())
-
-
-def _find(header: list[str], roles: _Roles, optional: Sequence[str]) -> dict[str, int]:
+def _find(header: list[str], roles: Roles, optional: Sequence[str]) -> dict[str, int]:
     words = list(map(plain, header))
     found = {}
     for role, names in roles.items():
-        name = next((name for name in names if name in words), None)
-        if name is not None:
-            if words.count(name) > 1:
-                raise InputError(f"more than one column is named {name!r}; give each its own name")
-            found[role] = words.index(name)
+        if (place := column_named(names, words)) is not None:
+            found[role] = place
         elif role not in optional:
             advice = "; add one, or give --service" if role == "service" else ""
             raise InputError(f"no column named {role!r} among {listed(header)}{advice}")

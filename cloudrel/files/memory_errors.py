@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cloudrel.errors import InputError
-from cloudrel.files.columns import plain, read_names
+from cloudrel.files.columns import column_named, plain, read_names, roles_named
 from cloudrel.files.opening import open_table
 from cloudrel.files.options import ReadOptions
 from cloudrel.files.table import Chunk, Table, distinct, first_row, listed, quoted
@@ -44,7 +45,7 @@ _GROUPED = re.compile(r"(?![0-9]+[.,]000$)[1-9][0-9]{0,2}([,.\s'’][0-9]{3}){1,
 
 def read_memory_errors(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
     """The errors, with the COLUMNS of a log, and notes on how the file was read."""
-    with open_table(path, options, _header_score) as table:
+    with open_table(path, options, partial(roles_named, _NAMES)) as table:
         found = find_columns(table.header, {"ts": options.time_column})
         if ignored := [name for index, name in enumerate(table.header) if name and index not in found.values()]:
             table.note(f"ignored {listed(ignored)}; rename any that is a part of the address")
@@ -63,10 +64,8 @@ def find_columns(header: Sequence[str], named: Mapping[str, str | None]) -> dict
             found[role] = header.index(spelled)
     words = ["" if index in found.values() else plain(name) for index, name in enumerate(header)]
     for role in (role for role in _NAMES if role not in found):
-        if name := next((name for name in _NAMES[role] if name in words), None):
-            if words.count(name) > 1:
-                raise InputError(f"more than one column is named {name!r}; give each its own name")
-            found[role] = words.index(name)
+        if (place := column_named(_NAMES[role], words)) is not None:
+            found[role] = place
         elif role in _REQUIRED:
             raise InputError(f"no column named {role!r} among {listed(header)}")
     if "date" in words and words[found["ts"]] == "time":
@@ -91,11 +90,6 @@ def table_of_text(header: Sequence[str], batches: Iterable[Sequence[Sequence[str
         columns = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
         chunks.append(Chunk(columns, np.array([row[time] or "null" for row in rows], object), "the row with time"))
     return Table(list(header), lambda: iter(chunks))
-
-
-def _header_score(cells: Sequence[str], _below: Sequence[str]) -> int:
-    words = set(map(plain, cells[:50]))
-    return sum(not words.isdisjoint(names) for names in _NAMES.values())
 
 
 def _cells(chunk: Chunk, index: int | None, role: str) -> np.ndarray:
