@@ -41,6 +41,10 @@ class Hours:
         parts[1, hours], parts[2, hours] = np.fmin.reduceat(grid.values, firsts), np.fmax.reduceat(grid.values, firsts)
         return cls(grid.start, grid.keys, *parts)
 
+    @property
+    def end(self) -> pd.Timestamp:
+        return self.start + len(self.mean) * HOUR
+
     def to_bytes(self) -> bytes:
         arrays = {"mean": self.mean, "lowest": self.lowest, "highest": self.highest}
         return State({"keys": self.keys}, arrays | {"phases": self.phases.astype(np.float32)}).to_bytes()
@@ -64,13 +68,9 @@ class Hours:
     def joined(cls, parts: Sequence[Hours]) -> Hours:
         """Parts in the order of time, with gaps between them left missing."""
         keys, start = tuple(sorted({key for part in parts for key in part.keys})), parts[0].start
-        columns, rows = (
-            {key: column for column, key in enumerate(keys)},
-            [(part.start - start) // HOUR for part in parts],
-        )
-        whole = np.full(
-            (4, max(row + len(part.mean) for row, part in zip(rows, parts, strict=True)), len(keys)), np.nan
-        )
+        columns, rows = {key: at for at, key in enumerate(keys)}, [(part.start - start) // HOUR for part in parts]
+        hours = max(row + len(part.mean) for row, part in zip(rows, parts, strict=True))
+        whole = np.full((4, hours, len(keys)), np.nan)
         for row, part in zip(rows, parts, strict=True):
             own = [columns[key] for key in part.keys]
             whole[:, row : row + len(part.mean), own] = part.mean, part.lowest, part.highest, part.phases

@@ -41,6 +41,7 @@ class Memory:
         self._sources_hash = digest_of(mapped, self._own.keep, self._own.ignore)
         self._run: tuple[pd.Timestamp, pd.Timestamp] | None = None
         self._fresh: set[tuple[pd.Timestamp, pd.Timedelta]] = set()  # the parts that this job has read and kept
+        self._latest_hours: tuple[pd.Timestamp, pd.Timestamp, list[Hours]] | None = None
 
     def keep(self, start: pd.Timestamp, end: pd.Timestamp) -> None:
         """From now on, keep what is read. A run over [start, end) checks its own period and `recheck` before it."""
@@ -88,9 +89,18 @@ class Memory:
         return [stored[at] for at in sorted(stored)]
 
     def kept_hours(self, start: pd.Timestamp, end: pd.Timestamp) -> list[Hours]:
-        return kept.hours(self._session, self._service, start, end)
+        """A backfill asks for nearly the same weeks day after day, so only those that are new are fetched."""
+        latest = self._latest_hours
+        _, until, parts = latest if latest and latest[0] <= start <= latest[1] else (start, start, [])
+        parts = [part for part in parts if part.end > start]
+        if end > until:
+            later = kept.hours(self._session, self._service, until, end)
+            parts = list({part.start: part for part in (*parts, *later)}.values())
+            self._latest_hours = start, end, parts
+        return [part for part in parts if part.start < end]
 
     def prune(self, step: pd.Timedelta, end: pd.Timestamp) -> None:
+        self._latest_hours = None
         kept.prune(self._session, self._service, self._steps_from(step, end), end - self._settings.retention.hours)
 
     def _steps_from(self, step: pd.Timedelta, end: pd.Timestamp) -> pd.Timestamp:
@@ -161,6 +171,7 @@ class Memory:
                 same.append(part)  # Only its hours are left, and they know more.
             elif part.keys or part.start in rows:
                 changed.append(part)
+        self._latest_hours = None
         kept.store(session, service, changed, reading, self._steps_from(step, self._run[0]))
         kept.confirm(session, service, [part.start for part in same], reading)
         self._fresh |= {
@@ -213,7 +224,7 @@ class Memory:
 def _steps_of(row: Row | None, step: pd.Timedelta) -> Grid | None:
     if row is None or row.steps is None or row.step != step:
         return None
-    return Grid.from_bytes(pd.Timestamp(row.started_at).tz_convert("UTC"), step, bytes(row.steps))
+    return Grid.from_bytes(pd.Timestamp(row.started_at), step, bytes(row.steps))
 
 
 def _cut(grid: Grid, length: pd.Timedelta) -> Iterator[Grid]:
