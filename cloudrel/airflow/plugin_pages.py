@@ -81,10 +81,8 @@ def explain(
     with open_database(settings) as database, database.session() as session:
         period = views.find_period(session, start, end, visit.services)
         if visit.service:
-            job, span = (
-                ServiceJob(settings, database, session, visit.service),
-                (in_utc(period.start), in_utc(period.end)),
-            )
+            job = ServiceJob(settings, database, session, visit.service)
+            span = in_utc(period.start), in_utc(period.end)
             found = explain_period(job, *span, series.strip() or None)
             if rank:  # Without the learned rankers, which would load torch into the web server.
                 ranked = diagnose_window(job, *span, None, None, _MOST_CAUSES, methods=())["fused"]

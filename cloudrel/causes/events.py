@@ -30,6 +30,11 @@ class Event(NamedTuple):
             f" '{text}'" if text else f" of {self.component}" * bool(self.component)
         )
 
+    @property
+    def precedence(self) -> tuple[bool, bool]:
+        """Among timely ones: what people recorded before a rollout, then a component's before the whole service's."""
+        return self.kind != ROLLOUT, bool(self.component)
+
     def preceding(self, onset: pd.Timestamp, step: pd.Timedelta) -> str:
         if onset - self.ts < step:
             return f"began with {self}"
@@ -44,10 +49,11 @@ def reach(step: timedelta) -> timedelta:
 def latest_before(
     events: Iterable[Event], onset: pd.Timestamp, step: pd.Timedelta, within: pd.Timedelta | None = None
 ) -> Event | None:
-    """One of a component comes before one of the whole service, and what people recorded before a rollout."""
+    """For trouble whose onset is known to the step."""
     timely = [each for each in events if onset - (within or reach(step)) <= each.ts < onset + _LATE_STEPS * step]
-    return max(
-        timely,
-        key=lambda each: (each.kind != ROLLOUT, bool(each.component), each.ts < onset + step, each.ts, each),
-        default=None,
-    )
+    return max(timely, key=lambda each: (each.precedence, each.ts < onset + step, each.ts, each), default=None)
+
+
+def nearest(events: Iterable[Event], onset: pd.Timestamp) -> Event | None:
+    """For trouble whose onset is known only roughly, so that its cause may lie on either side."""
+    return max(events, key=lambda each: (each.precedence, -abs(each.ts - onset)), default=None)

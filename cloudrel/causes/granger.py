@@ -8,8 +8,6 @@ from contextlib import suppress
 import numpy as np
 
 _NEGLIGIBLE = 1e-12  # as a share of a sum of squares
-
-
 _MOST_LAGS, _STEPS_PER_LAG = 6, 8
 _LEADING = 4  # by similarity, and as many by their F statistic
 

@@ -91,9 +91,8 @@ def _scores(found: Correlations) -> np.ndarray:
     """Equation 6.8, with causality from 0, where the test is not significant, to 1."""
     if np.isnan(found.p_value).all():
         return found.similarity
-    causality = np.log(_SIGNIFICANT / np.nan_to_num(found.p_value, nan=1).clip(_SURE, _SIGNIFICANT)) / np.log(
-        _SIGNIFICANT / _SURE
-    )
+    chance = np.nan_to_num(found.p_value, nan=1).clip(_SURE, _SIGNIFICANT)
+    causality = np.log(_SIGNIFICANT / chance) / np.log(_SIGNIFICANT / _SURE)
     return _SIMILARITY_WEIGHT * found.similarity + (1 - _SIMILARITY_WEIGHT) * causality
 
 

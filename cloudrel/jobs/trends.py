@@ -11,7 +11,7 @@ from datetime import date
 
 import pandas as pd
 
-from cloudrel.causes.events import ROLLOUT, Event
+from cloudrel.causes.events import Event, nearest
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import INTERRUPTIONS, ServiceJob, reason_for
 from cloudrel.series import Panel, SeriesKey
@@ -34,7 +34,7 @@ def follow_trends(job: ServiceJob) -> None:
     """From the first day that this job scored. Each day starts from the one before, so any later ones follow."""
     scored = [run.start for run in job.outcome.runs if (run.stage, run.status) == ("score", "ok")]
     for day in trends.scored_days(job.session, job.name, pd.Timestamp(min(scored)).floor(DAY)) if scored else ():
-        start, end = (pd.Timestamp(at).tz_convert("UTC") for at in (day.window_start, day.window_end))
+        start, end = pd.Timestamp(day.window_start), pd.Timestamp(day.window_end)
         job.begin(STAGE, start, end)
         _search_day(job, start, end)
 
@@ -43,13 +43,12 @@ def _search_day(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp) -> None
     began, run, day = time.monotonic(), Run(STAGE, STAGE, start, end, "ok"), start.date()
     earlier = trends.around(job.session, job.name, day, _COMES_BACK_STEPS * max((end - start) // DAY, 1))
     found: list[Finding] = []
-    weeks: Weeks | str = ""
     try:
         weeks = _read_weeks(job, start, end, [row for row in earlier if row.day < day and not row.is_withdrawn])
         if isinstance(weeks, str):
             run = run._replace(status="skipped", reason=weeks)
         else:
-            found = find_trends(weeks)
+            found, step = find_trends(weeks), weeks.hours.step
     except INTERRUPTIONS:
         raise
     except Exception as error:
@@ -58,7 +57,7 @@ def _search_day(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp) -> None
         if run.status == "ok":
             trends.clear_day(job.session, job.name, day, [row.trend_id for row in earlier if row.is_pinned])
         for trend_id, finding in zip(_ids(job.name, day, found, earlier), found, strict=True):
-            event = None if isinstance(weeks, str) else _change_behind(job, finding, weeks.hours.step)
+            event = _change_behind(job, finding, step)
             told = replace(finding, summary=f"{finding.summary}; began with {event}") if event else finding
             trends.store(job.session, trend_id, job.name, day, end, told, event.change_event_id if event else None)
         trends.clear_runs(job.session, job.name, start.floor(DAY), end)
@@ -89,21 +88,20 @@ def _concerns(job: ServiceJob, layout: Layout, hours: Panel, pods: Panel, known:
     for problem in find_problems([each for each in spells if each.kind == "anomaly"], layout.step):
         for key in problem.series:
             incidents[key].append((problem.started_at, problem.ended_at))
-    last_night = max((row.day for row in known), default=None)
+    last_night = max((row.day for row in known), default=date.min)
+    is_recent = (hours.end.date() - last_night).days <= 3 * max(hours.step // DAY, 1)
     return Concerns(
         job.terms(keys, layout),
-        {key: {"up": 1, "down": -1}[way] for key in keys if (way := own.direction_of(key)) != "both"},
+        {key: way for key in keys if (way := own.way_of(key))},
         {key: limit for key in keys if (limit := first_match(key, own.limits)) is not None},
         own.horizon,
         incidents,
         own.maintenance_between(hours.start, hours.end),
         {
-            (family(row.kind), SeriesKey(*key)): (row.kind, pd.Timestamp(row.since).tz_convert("UTC"))
+            (family(row.kind), SeriesKey(*key)): (row.kind, pd.Timestamp(row.since))
             for row in known
+            if is_recent and row.day == last_night
             for key in row.series
-            if last_night
-            and (hours.end.date() - last_night).days <= 3 * max(hours.step // DAY, 1)
-            and row.day == last_night
         },
     )
 
@@ -115,11 +113,7 @@ def _change_behind(job: ServiceJob, finding: Finding, step: pd.Timedelta) -> Eve
     doubt = max(_START_KNOWN_WITHIN[finding.kind], step)
     own = {"", *(key.component for key in finding.series)}
     near = change_events.between(job.session, job.name, finding.since - doubt, finding.since + doubt)
-    return min(
-        (event for event in near if event.component in own or own == {""}),
-        key=lambda event: (event.kind == ROLLOUT, not event.component, abs(event.ts - finding.since)),
-        default=None,
-    )
+    return nearest((event for event in near if event.component in own or own == {""}), finding.since)
 
 
 def _ids(service: str, day: date, found: Sequence[Finding], earlier: Sequence[Row]) -> list[str]:

@@ -64,12 +64,8 @@ def _trend_plots(session: Session, trends: Sequence[Row]) -> list[tuple[Row, Plo
             session, trend.service, trend.since - timedelta(days=1), trend.since + timedelta(days=1)
         )
         changes = [row for row in near if row.change_event_id == trend.change_event_id]
-        plots.append(
-            (
-                trend,
-                draw_plot(seconds, value, low, high, marked, expected, trend.limit_value, marks(changes), trend.metric),
-            )
-        )
+        plot = draw_plot(seconds, value, low, high, marked, expected, trend.limit_value, marks(changes), trend.metric)
+        plots.append((trend, plot))
     return plots
 
 
@@ -90,16 +86,13 @@ def _evidence(session: Session, incidents: Sequence[Row]) -> dict[str, Evidence]
         moved = {(cause.component, cause.metric) for cause in ranked}
         telling = [row for row in series.get(key, []) if row.rank == 1 or (row.component, row.metric) in moved]
         plots = [
-            (
-                row,
-                draw_plot(row.seconds, row.value, row.low, row.high, shaded, changes=marks(changes), metric=row.metric),
-            )
+            draw_plot(row.seconds, row.value, row.low, row.high, shaded, changes=marks(changes), metric=row.metric)
             for row in telling
         ]
         graph = draw_call_graph(calls[incident.service], ranked[0].component, ranked[0].explanation) if ranked else None
         evidence[key] = Evidence(
             causes=ranked,
-            plots=[(row, plot) for row, plot in plots if plot],
+            plots=[(row, plot) for row, plot in zip(telling, plots, strict=True) if plot],
             graph=graph,
             methods=methods.get(key, []),
             earlier=earlier.get(key, []),

@@ -13,7 +13,7 @@ from cloudrel.report.phrases import span
 from cloudrel.report.stories import SEVERITIES, Story, group_stories
 from cloudrel.warehouse import views
 from cloudrel.warehouse.database import Row, Session
-from cloudrel.warehouse.views import Period
+from cloudrel.warehouse.views import Period, is_active
 from cloudrel.wording import count
 
 _WEEK = timedelta(days=7)
@@ -98,9 +98,9 @@ class Overview:
 def load_overview(session: Session, period: Period, min_severity: str = SEVERITIES[0]) -> Overview:
     shown = SEVERITIES[SEVERITIES.index(min_severity) :]
     incidents = [incident for incident in views.incidents(session, period) if incident.severity in shown]
-    active = list(filter(_is_active, incidents))
+    active = list(filter(is_active, incidents))
     before = period.earlier(_WEEK)
-    active_before = [row for row in views.incidents(session, before) if row.severity in shown and _is_active(row)]
+    active_before = [row for row in views.incidents(session, before) if row.severity in shown and is_active(row)]
 
     windows = views.checked_windows(session, period)
     services = views.expected_services(session, period) | {*period.services, *(row.service for row in incidents)}
@@ -111,7 +111,7 @@ def load_overview(session: Session, period: Period, min_severity: str = SEVERITI
     return Overview(
         period=period,
         stories=group_stories(active, views.calls_among(session, active)),
-        set_aside=[incident for incident in incidents if not _is_active(incident)],
+        set_aside=[incident for incident in incidents if not is_active(incident)],
         warnings=views.warnings(session, period),
         trends=[trend for trend in trends if _was_open(trend, period)],
         closed_trends=[trend for trend in trends if not _was_open(trend, period)],
@@ -125,10 +125,6 @@ def load_overview(session: Session, period: Period, min_severity: str = SEVERITI
         heat_map=draw_heat_map(period, active, gaps, Counter(incident.service for incident in active_before)),
         min_severity=min_severity,
     )
-
-
-def _is_active(incident: Row) -> bool:
-    return incident.status in ("open", "confirmed")
 
 
 def _was_open(trend: Row, period: Period) -> bool:

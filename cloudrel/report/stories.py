@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from cloudrel.verdict.incidents import SEVERITIES
 from cloudrel.warehouse.database import Row
 from cloudrel.wording import duration, names
 
-SEVERITIES = ("low", "medium", "high", "critical")
 LEADING_STORIES = 10  # The rest are folded away.
 
 Call = tuple[str, str]  # caller, callee

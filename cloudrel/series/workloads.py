@@ -62,10 +62,8 @@ def joined(parts: Sequence[Panel]) -> Panel:
     steps = (parts[-1].end - first.start) // first.step
     values, reach = np.full((steps, len(keys)), np.nan), np.zeros((steps, len(keys), 2))
     for part in parts:
-        rows, part = (
-            slice((part.start - first.start) // first.step, (part.end - first.start) // first.step),
-            part.select(keys),
-        )
+        rows = slice((part.start - first.start) // first.step, (part.end - first.start) // first.step)
+        part = part.select(keys)
         values[rows], reach[rows] = part.values, 0 if part.reach is None else part.reach
     holidays = frozenset().union(*(part.holidays for part in parts))
     return replace(first, keys=keys, values=values, reach=reach, holidays=holidays)

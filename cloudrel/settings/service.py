@@ -161,10 +161,10 @@ class ServiceSettings(Section):
         """The expectation's. It must see a weekly job several times, also where detectors make do with two weeks."""
         return self.history_for(step) if self.history else max(self.history_for(step), min(28 * _DAY, 40_320 * step))
 
-    def direction_of(self, key: tuple[str, str]) -> Direction:
-        if isinstance(self.direction, str):
-            return self.direction
-        return first_match(key, self.direction) or "both"
+    def way_of(self, key: tuple[str, str]) -> int:
+        """1 where only a rise matters, -1 where only a fall does, and 0 where both do."""
+        direction = self.direction if isinstance(self.direction, str) else first_match(key, self.direction)
+        return {"up": 1, "down": -1, "both": 0}[direction or "both"]
 
     def holidays_between(self, start: datetime, end: datetime) -> frozenset[date]:
         years = range((start - _DAY).year, (end + _DAY).year + 1)

@@ -62,9 +62,8 @@ def _heading_for(weeks: Weeks, column: int, limit: Limit) -> Finding | None:
     first = int(days[days > -_PLOTTED_DAYS][0])
     lines = np.full((4, shown - first + 1), np.nan)
     lines[0, : 1 - first] = peaks[first - 1 :]
-    lines[1:, -first:] = np.minimum(mean + np.array([0, -1, 1])[:, None] * limit.way * _RANGE * spread, top)[
-        :, : shown + 1
-    ]
+    paths = mean + np.array([0, -1, 1])[:, None] * limit.way * _RANGE * spread
+    lines[1:, -first:] = np.minimum(paths[:, : shown + 1], top)
     times = [None if at is None else (panel.end + at * unit).round("min") for at in (likely, earliest, latest)]
     return Finding(
         EXHAUSTION,

@@ -61,16 +61,8 @@ def _apart(weeks: Weeks, group: Panel) -> Iterator[Finding]:
         if steady and _is_news(weeks, key, own, peers):
             agrees = np.nan_to_num(is_apart - 0.5)[::-1].cumsum()
             since = group.time_at(len(group) - 1 - int(agrees.argmax()))
-            yield _finding(
-                weeks,
-                group,
-                key,
-                values[:, column],
-                values[:, pack],
-                min(since, known[1] if known else since),
-                len(keys) - 1,
-                level,
-            )
+            since = min(since, known[1]) if known else since
+            yield _finding(weeks, group, key, values[:, column], values[:, pack], since, len(keys) - 1, level)
 
 
 def _is_news(weeks: Weeks, key: SeriesKey, own: np.ndarray, peers: np.ndarray) -> bool:

@@ -61,7 +61,7 @@ def _together(trend: Finding, other: Finding, hours: Panel) -> bool:
             (trend.limit_at - hours.end) / 10, DAY / 2
         )
     if OUTLIER in (trend.kind, other.kind):
-        return same_component and other.kind == OUTLIER and trend.kind == OUTLIER
+        return same_component and other.kind == trend.kind
     within: pd.Timedelta = max(_TOGETHER.get(other.kind, 2 * DAY), 2 * hours.step)
     if trend.kind == EXHAUSTION:
         return same_component and other.kind != REGRESSION and abs(trend.since - other.since) <= within

@@ -36,7 +36,6 @@ class _Shift:
     shape: np.ndarray
     size: float
     odds: float
-    former_slope: float
 
     @property
     def after(self) -> np.ndarray:
@@ -178,14 +177,14 @@ class _Search:
         if len(onsets) - best < _FEWEST_AFTER[kind]:
             return None
         before, size = times < onsets[best], float(sizes[row, best])
-        rest = values - size * scales.shapes[:, row * len(onsets) + best]
+        shape = scales.shapes[:, row * len(onsets) + best]
+        rest = values - size * shape
         for group in np.unique(groups[0]):  # What the season has left over.
             values = values - (groups[0] == group) * (np.median(rest[groups[0] == group]) - np.median(rest))
         values, slope = _about_course(times, values, before)
         if abs(size) < _STEEPER * abs(slope) * (1 if kind == CREEP else max(DAY / self._block, 1)):
             return None
-        shape = scales.shapes[:, row * len(onsets) + best]
-        return _Shift(kind, times, values, int(onsets[best]), shape, size, float(totals[row]), slope)
+        return _Shift(kind, times, values, int(onsets[best]), shape, size, float(totals[row]))
 
     def _level(self, column: int, onset: int) -> float:
         """The mean over the week before."""

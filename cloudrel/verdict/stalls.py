@@ -33,9 +33,8 @@ def find_stalls(
     found: dict[tuple[str, int, int], dict[SeriesKey, float]] = defaultdict(dict)
     replaced = _replaced(panel.rows(start, stop), expectation)
     for key, habit, values in zip(known.keys, expectation.habits, known.values.T, strict=True):
-        if not is_wanted(key) or habit.steps * ((habit.longest_gap or 0) + 1) < max(
-            panel.steps_per_day, _FEWEST_KNOWN_STEPS
-        ):
+        known_steps = habit.steps * ((habit.longest_gap or 0) + 1)
+        if not is_wanted(key) or known_steps < max(panel.steps_per_day, _FEWEST_KNOWN_STEPS):
             continue
         same = np.diff(values, prepend=np.nan)[start:stop] == 0
         stalls = (

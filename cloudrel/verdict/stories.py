@@ -49,9 +49,8 @@ def _along_calls(ordered: Sequence[Told], calls: Iterable[tuple[str, str]]) -> I
     starts = [incident.started_at for incident in ordered]
     for index, incident in enumerate(ordered):
         for other in range(bisect_left(starts, incident.started_at - max(_SPREADS_WITHIN, incident.step)), index):
-            if (incident.service, ordered[other].service) in linked and incident.started_at <= ordered[
-                other
-            ].ended_at + _SLACK:
+            earlier = ordered[other]
+            if (incident.service, earlier.service) in linked and incident.started_at <= earlier.ended_at + _SLACK:
                 yield other, index
 
 

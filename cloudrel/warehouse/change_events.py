@@ -28,7 +28,7 @@ def replace_rollouts(
 
 def between(session: Session, service: str, start: datetime, end: datetime) -> list[Event]:
     rows = session.run("change_events.between", service=service, start=start, end=end)
-    return [Event(*row)._replace(ts=pd.Timestamp(row.ts).tz_convert("UTC")) for row in rows]
+    return [Event(*row)._replace(ts=pd.Timestamp(row.ts)) for row in rows]
 
 
 def latest_from(session: Session, origin: str) -> datetime | None:

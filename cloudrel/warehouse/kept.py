@@ -42,7 +42,7 @@ def between(
     """By their start."""
     wanted = {"step": step, "sources_hash": sources_hash, "recheck": recheck, "with_steps": with_steps}
     rows = session.run("kept.between", service=service, start=span[0], end=span[1], **wanted)
-    return {pd.Timestamp(row.started_at).tz_convert("UTC"): row for row in rows}
+    return {pd.Timestamp(row.started_at): row for row in rows}
 
 
 def store(session: Session, service: str, parts: Sequence[Grid], reading: Reading, steps_from: datetime) -> None:
@@ -74,7 +74,7 @@ def confirm(session: Session, service: str, starts: Sequence[pd.Timestamp], read
 
 def hours(session: Session, service: str, start: datetime, end: datetime) -> list[Hours]:
     rows = session.run("kept.hours", service=service, start=start, end=end)
-    return [Hours.from_bytes(pd.Timestamp(row.started_at).tz_convert("UTC"), bytes(row.hours)) for row in rows]
+    return [Hours.from_bytes(pd.Timestamp(row.started_at), bytes(row.hours)) for row in rows]
 
 
 def prune(session: Session, service: str, steps_before: datetime, hours_before: datetime) -> None:

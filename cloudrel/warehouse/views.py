@@ -61,6 +61,10 @@ def incidents(session: Session, period: Period) -> list[Row]:
     return _within(session, "incidents", period)
 
 
+def is_active(incident: Row) -> bool:
+    return incident.status in ("open", "confirmed")
+
+
 def incidents_by_id(session: Session, ids: Sequence[str]) -> list[Row]:
     return session.run("views.incidents_by_id", ids=list(ids))
 

@@ -183,9 +183,9 @@ def spells(session: Session, service: str, start: datetime, end: datetime) -> li
     return [
         Spell(
             row.kind,
-            pd.Timestamp(row.began_at).tz_convert("UTC"),
-            pd.Timestamp(row.started_at).tz_convert("UTC"),
-            pd.Timestamp(row.ended_at).tz_convert("UTC"),
+            pd.Timestamp(row.began_at),
+            pd.Timestamp(row.started_at),
+            pd.Timestamp(row.ended_at),
             {SeriesKey(component, metric): weight for component, metric, weight in row.series},
             row.peak,
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -49,16 +50,7 @@ class Diagnosis:
     def usually_silent(self, clock: Panel) -> np.ndarray:
         """For each step, whether the service is closed then, by the newest expectation before that step."""
         silent, own = np.zeros(len(clock), bool), self._job.own
-        clock = Panel(
-            "",
-            clock.start,
-            clock.step,
-            (),
-            clock.values,
-            (),
-            own.timezone,
-            own.holidays_between(clock.start, clock.end),
-        )
+        clock = replace(clock, timezone=own.timezone, holidays=own.holidays_between(clock.start, clock.end))
         for since, expectation in self._job.expectations_between(clock.start, clock.end, self._layout):
             silent[clock.index_of(since) :] = expectation.usually_silent(clock)[clock.index_of(since) :]
         return silent
@@ -84,10 +76,8 @@ class Diagnosis:
         ):
             lateness = self._job.settings.lateness
             incident.held_until = end + lateness if step > lateness else _NEVER
-        incident.summary, incident.peak_score = (
-            "The fused score passed its threshold",
-            float(timeline.score[first:last].max()),
-        )
+        incident.summary = "The fused score passed its threshold"
+        incident.peak_score = float(timeline.score[first:last].max())
         try:
             self._explain(incident, problem)
         except INTERRUPTIONS:

@@ -48,14 +48,15 @@ def explain_period(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, seri
     )
     if seen and inside and outcome not in ("incident", "not_scored") and len(inside) < len(seen.panel) - seen.start:
         sentence += f" Only {duration(len(inside) * seen.panel.step)} of the period was scored."
+    shown = None
+    if seen and column is not None:
+        shown = excerpt(seen.panel, seen.expected, seen.start, len(seen.panel), seen.panel.keys[column])
     return Explanation(
         period,
         outcome,
         sentence,
         seen.panel.keys if seen else (),
-        excerpt(seen.panel, seen.expected, seen.start, len(seen.panel), seen.panel.keys[column])
-        if seen and column is not None
-        else None,
+        shown,
         scores,
         incidents,
         views.change_events(job.session, job.name, first, end),
@@ -66,9 +67,9 @@ def explain_period(job: ServiceJob, start: pd.Timestamp, end: pd.Timestamp, seri
 def _by_incidents(incidents: Sequence[Row]) -> tuple[str, str] | None:
     if not incidents:
         return None
-    first = max(incidents, key=lambda row: (row.status in ("open", "confirmed"), row.priority))
+    first = max(incidents, key=lambda row: (views.is_active(row), row.priority))
     more = f" It holds {count(len(incidents) - 1, 'other incident')} too." if incidents[1:] else ""
-    if first.status in ("open", "confirmed"):
+    if views.is_active(first):
         return "incident", f"It was an incident, {first.incident_id}: {first.summary}.{more}"
     return "suppressed", f"It raised {first.incident_id}, which was set aside: {why_set_aside(first)}.{more}"
 
@@ -132,11 +133,8 @@ class _Seen:
         )
 
     def reason(self, column: int, scores: Sequence[Row], is_named: bool) -> tuple[str, str] | None:
-        key, expected, values = (
-            self.panel.keys[column],
-            self.expected.rows(self.start),
-            self.panel.values[self.start :, column],
-        )
+        key, values = self.panel.keys[column], self.panel.values[self.start :, column]
+        expected = self.expected.rows(self.start)
         if np.isnan(values).all():
             return None
         if np.isnan(expected.centre[:, column]).all():
@@ -164,10 +162,9 @@ class _Seen:
             return np.nan_to_num(np.abs(self.panel.values[self.start :] - expected.centre) / expected.spread)
 
     def _doubt(self, column: int, row: int, scores: Sequence[Row]) -> str:
-        way, key = self.job.own.direction_of(self.panel.keys[column]), self.panel.keys[column]
-        offset = self.expected.offset[self.start + row, column]
-        if way != "both" and (offset > 0) != (way == "up"):
-            return f"the settings say that only a move {way} matters in {key.metric}"
+        key, offset = self.panel.keys[column], self.expected.offset[self.start + row, column]
+        if (way := self.job.own.way_of(key)) and (offset > 0) != (way > 0):
+            return f"the settings say that only a move {'up' if way > 0 else 'down'} matters in {key.metric}"
         share = max(each.score / each.threshold if each.threshold > 0 else 0 for each in scores)
         return (
             f"the fused score reached only {share:.0%} of its threshold"

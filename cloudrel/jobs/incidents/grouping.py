@@ -76,11 +76,7 @@ def _surroundings(
     """The spells and incidents that a period's are connected with, however indirectly, and the time that they cover."""
     while True:
         spells, old = windows.spells(job.session, job.name, *span), incidents.touching(job.session, job.name, *span)
-        times = [
-            pd.Timestamp(time).tz_convert("UTC")
-            for each in (*spells, *old)
-            for time in (each.started_at, each.ended_at)
-        ]
+        times = [pd.Timestamp(time) for each in (*spells, *old) for time in (each.started_at, each.ended_at)]
         wider = (
             min([span[0], *(time - reach(step) for time in times)]),
             max([span[1], *(time + reach(step) for time in times)]),

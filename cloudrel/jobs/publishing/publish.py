@@ -55,6 +55,6 @@ def _link_stories(session: Session, start: pd.Timestamp, end: pd.Timestamp) -> N
 
 
 def _told(row: Row) -> Told:
-    start, end = (pd.Timestamp(time).tz_convert("UTC") for time in (row.started_at, row.ended_at))
+    start, end = pd.Timestamp(row.started_at), pd.Timestamp(row.ended_at)
     metrics = [metric for _, metric in row.series[:_LEADING_SERIES]]
     return Told(row.incident_id, row.service, row.kind, start, end, metrics, pd.Timedelta(row.step or 0))

@@ -36,13 +36,8 @@ class ServiceData:
     def __init__(
         self, name: str, settings: ServiceSettings, sources: Sources, memory: Memory, edges: Sequence[tuple[str, str]]
     ) -> None:
-        self.name, self.settings, self.memory, self._sources, self._edges = (
-            name,
-            settings,
-            memory,
-            sources,
-            tuple(edges),
-        )
+        self.name, self.settings, self.memory = name, settings, memory
+        self._sources, self._edges = sources, tuple(edges)
         self._latest: Grid | None = None
 
     def extent(self, start: pd.Timestamp, end: pd.Timestamp) -> tuple[pd.Timestamp, pd.Timestamp] | None:
@@ -65,9 +60,8 @@ class ServiceData:
 
     def why_no_step(self, before: pd.Timestamp) -> str:
         recent = self.extent(before - LOOKBACK, before)
-        if (earlier := self.extent(before - 13 * LOOKBACK, recent[0] if recent else before)) and earlier[0] < earlier[
-            1
-        ]:
+        earlier = self.extent(before - 13 * LOOKBACK, recent[0] if recent else before)
+        if earlier and earlier[0] < earlier[1]:
             return "no series has two samples in the last four weeks, and the longest step is a week"
         return "there are fewer than two samples"
 
@@ -104,12 +98,8 @@ class ServiceData:
             return self.pods(layout, start, end)
         # Piece by piece, since weeks of replaced pods side by side would be mostly empty, and huge.
         length = _FOLDED_AT_ONCE * layout.step
-        cuts = [
-            start,
-            *(cut for cut in pd.date_range(floor(start, length), end, freq=length) if start < cut < end),
-            end,
-        ]
-        pieces = (self.pods(layout, *span, self.memory.read) for span in pairwise(cuts))
+        cuts = [cut for cut in pd.date_range(floor(start, length), end, freq=length) if start < cut < end]
+        pieces = (self.pods(layout, *span, self.memory.read) for span in pairwise([start, *cuts, end]))
         return joined([fold(piece, layout.workload_of) for piece in pieces])
 
     def pods(

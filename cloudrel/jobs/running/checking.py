@@ -76,11 +76,8 @@ def _delay(source: Source, settings: Settings) -> Iterator[tuple[str, str, str]]
     now = pd.Timestamp.now("UTC")
     if lag := lag_of(source, now, settings.lateness):
         behind = f"it is {duration(now - lag.newest)} behind, and 'lateness' is {duration(settings.lateness)}"
-        yield (
-            source.name,
-            "warning",
-            f"{behind}; if that is usual, raise 'lateness', or each night's end is scored a day late",
-        )
+        advice = "if that is usual, raise 'lateness', or each night's end is scored a day late"
+        yield source.name, "warning", f"{behind}; {advice}"
     elif extent := source.extent(None, now - DAY, now):
         yield source.name, "ok", f"its newest row is {duration(now - extent[1])} old"
 
@@ -89,13 +86,8 @@ def check_service(job: ServiceJob, end: pd.Timestamp) -> list[tuple[str, str, st
     layout = job.layout_at(end, end)
     history = layout and read_history(job, layout, ceil(end, layout.step), afresh=not job.trained_layout(end))
     if not layout or not history or not history.panel.keys:
-        return [
-            (
-                "data",
-                "skipped",
-                f"there is no recent data before {moment(end)} UTC" if layout else job.data.why_no_step(end),
-            )
-        ]
+        reason = f"there is no recent data before {moment(end)} UTC" if layout else job.data.why_no_step(end)
+        return [("data", "skipped", reason)]
     layout, panel = history.layout, history.panel
     everything = job.data.panel(layout, panel.start, panel.end)
     grid = job.data.grid(
@@ -114,13 +106,8 @@ def check_service(job: ServiceJob, end: pd.Timestamp) -> list[tuple[str, str, st
     if layout.folds:
         pods = {key.component for key in grid.keys}
         workloads = sorted({layout.workload_of(name) for name in pods} - pods)
-        rows.append(
-            (
-                "workloads",
-                "ok",
-                f"pods are watched as {names(workloads, _MOST_NAMES) if workloads else 'their workload'}",
-            )
-        )
+        watched = names(workloads, _MOST_NAMES) if workloads else "their workload"
+        rows.append(("workloads", "ok", f"pods are watched as {watched}"))
     rows += _expected(job, history)
     if panel.edges and not any({*edge} <= {*panel.components} for edge in panel.edges):
         rows.append(("topology", "warning", "no call joins two components that have data"))
@@ -172,11 +159,8 @@ def _expected(job: ServiceJob, history: History) -> Iterator[tuple[str, str, str
     judged = [row for row in incidents.with_signatures(job.session, job.name) if row.verdict]
     strengths = ([row.strength for row in judged if row.verdict == verdict] for verdict in ("confirmed", "dismissed"))
     if job.own.tune_threshold and (tuned := tuned_threshold(*strengths)):
-        yield (
-            "threshold",
-            "ok",
-            f"raised {tuned:.2f} times by {count(len(judged), 'verdict')}; 'tune_threshold' turns that off",
-        )
+        verdicts = count(len(judged), "verdict")
+        yield "threshold", "ok", f"raised {tuned:.2f} times by {verdicts}; 'tune_threshold' turns that off"
 
 
 def _unmatched(own: ServiceSettings, panel: Panel) -> Iterator[tuple[str, str]]:

@@ -86,7 +86,7 @@ class Scene:
         )
         scores = Scores(expected.score[start:], expected.surprise[start:])
         evidence = {**evidence, EXPECTATION: self._evidence(scores, calibration, None)}
-        ways = np.array([{"up": 1, "down": -1, "both": 0}[own.direction_of(key)] for key in panel.keys])
+        ways = np.array([own.way_of(key) for key in panel.keys])
         expected = expected.ignoring((panel.values - expected.centre) * ways < 0)
         found = verdict.judge(evidence, expected, panel, start, stop, memory, own.sensitivity)
         stalls = find_stalls(

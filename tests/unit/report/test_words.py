@@ -4,11 +4,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from cloudrel import verdict
 from cloudrel.report.links import Links
 from cloudrel.report.messages import incident_digest
 from cloudrel.report.phrases import span
-from cloudrel.report.stories import SEVERITIES, group_stories
+from cloudrel.report.stories import group_stories
 from cloudrel.settings import Settings
 from cloudrel.wording import names
 
@@ -25,11 +24,6 @@ def incident(service, story=None, hours=0, summary="cpu rose"):
     return Incident(
         "id", story or service, service, "high", START + hours * HOUR, START + 9 * HOUR, summary, 0.5, "recovered"
     )
-
-
-def test_the_severities_are_those_of_the_verdict():
-    # Kept apart, so that the report and the review pages need not import numpy and pandas.
-    assert verdict.incidents.SEVERITIES == SEVERITIES
 
 
 @pytest.mark.parametrize(
