@@ -5,22 +5,30 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 
+# Names often run words together, so these may stand inside one. They must not match "transferred" or "members".
+_ERROR, _MEMORY = r"\berr|err(or|s?\b)", r"mem(?!ber|cache)"
+_FAILURE = rf"{_ERROR}|fail|timeout|5xx"
+_LATENCY = r"latenc|duration|resp(onse)? ?time"
+
 _TRAFFIC = re.compile(r"\b(requests?|reqs?|calls|queries|invocations|[rqt]ps|throughput|traffic)\b")
 _NOT_TRAFFIC = re.compile(
-    r"err|fail|[45](xx|\d\d)|latency|duration|time|seconds|\bms\b|slow|size|drop|reject|pending|queue|wait|active|flight"
-    r"|success|cpu|mem"
+    rf"{_FAILURE}|[45](xx|\d\d)|latency|duration|time|seconds|\bms\b|slow|size|drop|reject|pending|queue|wait|active"
+    rf"|flight|success|cpu|{_MEMORY}"
 )
-_FELT = re.compile(r"latenc|duration|resp(onse)? ?time|err|fail|success|availab|timeout|5xx|orders")
+_OUTCOME = re.compile(rf"{_FAILURE}|success|availability")
+_FELT = re.compile(rf"{_OUTCOME.pattern}|{_LATENCY}|\borders")
 _FREE = re.compile(r"\b(free|avail|available|remaining|left|idle|headroom)\b")
 _BETTER_HIGH = re.compile(r"success|availability|\b(hits?|uptime|orders|sales|revenue|signups|users|healthy|ready)\b")
 _BETTER_LOW = re.compile(
-    r"latenc|duration|resp(onse)? ?time|err|fail|timeout|5xx|cpu|mem|heap|queue|wait|retr[iy]|drop|throttl"
+    rf"{_LATENCY}|{_FAILURE}|cpu|{_MEMORY}|heap|queue|wait|retr[iy]|drop|throttl"
     r"|\b(lag|delay|rss|used|usage|miss(es)?|nulls?|cost|p\d\d)\b"
 )
 _LEVEL = re.compile(
     r"%|\b(pct|percent|used|size)\b|\b(disk|fs|storage|volume|mem|memory) usage|\b(mem|memory|heap|rss)( bytes| .i?b)?$"
 )
-_FREED_BY_A_RESTART = re.compile(r"mem|heap|\b(rss|fds|descriptors|handles|threads|goroutines|connections|sockets)\b")
+_FREED_BY_A_RESTART = re.compile(
+    rf"{_MEMORY}|heap|\b(rss|fds|descriptors|handles|threads|goroutines|connections|sockets)\b"
+)
 
 
 @lru_cache(maxsize=4096)
@@ -41,7 +49,7 @@ def is_felt(metric: str) -> bool:
 
 def is_failure(metric: str) -> bool:
     """Requests that fail, or their opposite."""
-    return bool(re.search(r"err|fail|success|availability|timeout|5xx", words(metric)))
+    return bool(_OUTCOME.search(words(metric)))
 
 
 def is_free(metric: str) -> bool:
