@@ -21,7 +21,7 @@ from cloudrel.warehouse import memory
 from cloudrel.warehouse.database import Database, Row
 from cloudrel.warehouse.memory import Explained
 from cloudrel.warehouse.memory_source import open_error_table
-from cloudrel.wording import count
+from cloudrel.wording import count, moment
 
 
 class NoLog(InputError):
@@ -70,6 +70,12 @@ def run_backtest(settings: MemorySettings, database: Database, at: datetime | No
     if not log.failed:
         raise InputError("no bank has had a UER, so there is nothing to backtest")
     return backtest(log, models_over_time(log), Budget(settings.spare_rows, settings.min_probability))
+
+
+def describe_log(settings: MemorySettings, database: Database) -> str:
+    """It is read whole, as a run reads it, since one bad row stops that."""
+    log, end = _read_log(settings, database)
+    return f"{count(len(log.failed), 'bank')} with a failed row, up to {moment(end.replace(second=0))} UTC"
 
 
 def _latest_moment(database: Database, end: datetime) -> datetime:

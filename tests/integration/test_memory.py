@@ -13,6 +13,7 @@ from cloudrel.hardware.log import COLUMNS, UER, Bank, as_micros
 from cloudrel.hardware.simulation import START, simulate
 from cloudrel.jobs import hardware
 from cloudrel.jobs.hardware import NoLog, issue_advice
+from cloudrel.jobs.running.checking import check_setup
 from cloudrel.report import write_report
 from cloudrel.warehouse.memory import add_errors
 
@@ -175,6 +176,23 @@ def test_a_mapped_table_is_only_read_and_its_faults_are_named(project, mapped):
     project.rows("""update "ECC log" set bank = null where kind = 'uer'""")
     assert "the row with time 2026-02-03T00:30:00: the bank is empty" in problem()
     assert project.rows(RISKS) == []
+
+
+def test_check_reads_the_table_as_a_run_would_even_without_any_metrics(project, mapped):
+    def checked(**memory):
+        rows = check_setup(project.configure(memory=memory).settings, project.database)
+        return [row[1:] for row in rows if row[0] == "memory errors"]
+
+    assert checked() == []
+    assert checked(spare_rows=8)[0][1].startswith("there is no log of memory errors")
+    assert checked(**mapped) == [("ok", "1 bank with a failed row, up to 2026-02-02 23:30 UTC")]
+    empty = mapped | {"table": None, "query": 'select * from "ECC log" where false'}
+    assert checked(**empty) == [("warning", "the table of memory errors is empty")]
+    project.rows("""update "ECC log" set bank = null where kind = 'uer'""")
+    with pytest.raises(InputError, match=r"table of memory errors: .* the bank is empty"):
+        checked(**mapped)
+    done = project.command("check", toml='memory.table = "ECC logs"')
+    assert (done.returncode, "did you mean" in done.stderr) == (2, True)
 
 
 def test_the_report_draws_each_bank_as_it_stood_and_keeps_text_as_text(project, tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors import create
+from cloudrel.jobs.hardware import NoLog, describe_log
 from cloudrel.jobs.publishing.notify import check_routes
 from cloudrel.jobs.reading.data import LOOKBACK
 from cloudrel.jobs.running.lag import lag_of
@@ -44,6 +45,7 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
             (route, "warning" if problem else "ok", problem or "its URL is valid; nothing was sent")
             for route, problem in check_routes(settings)
         ]
+        rows += _memory_errors(settings, database)
         planner = Planner(settings, database, session)
         # Before the planner, which goes on without a Prometheus that fails.
         rows += [(source.name, "warning", text) for source in planner.sources.prometheus for text in source.warnings()]
@@ -71,6 +73,15 @@ def check_setup(settings: Settings, database: Database) -> list[tuple[str, str, 
     return rows + [("settings", "skipped", f"{name} is not enabled") for name in off]
 
 
+def _memory_errors(settings: Settings, database: Database) -> Iterator[tuple[str, str, str]]:
+    """A team that has neither a log nor a [memory] table hears nothing of it."""
+    try:
+        yield "memory errors", "ok", describe_log(settings.memory, database)
+    except NoLog as error:
+        if settings.memory.model_fields_set:
+            yield "memory errors", "warning", str(error)
+
+
 def _delay(source: Source, settings: Settings) -> Iterator[tuple[str, str, str]]:
     """How far a source is behind the clock. One that ended weeks ago is an archive."""
     now = pd.Timestamp.now("UTC")
@@ -86,8 +97,8 @@ def check_service(job: ServiceJob, end: pd.Timestamp) -> list[tuple[str, str, st
     layout = job.layout_at(end, end)
     history = layout and read_history(job, layout, ceil(end, layout.step), afresh=not job.trained_layout(end))
     if not layout or not history or not history.panel.keys:
-        reason = f"there is no recent data before {moment(end)} UTC" if layout else job.data.why_no_step(end)
-        return [("data", "skipped", reason)]
+        lack = f"there is no recent data before {moment(end)} UTC" if layout else job.data.why_no_step(end)
+        return [("data", "skipped", lack)]
     layout, panel = history.layout, history.panel
     everything = job.data.panel(layout, panel.start, panel.end)
     grid = job.data.grid(
