@@ -1,4 +1,4 @@
-"""`cloudrel init` on a team's database. For Prometheus, see test_prometheus.py."""
+"""`cloudrel init` on a team's database. For Prometheus, see prometheus/test_starting.py."""
 
 import os
 import tomllib
