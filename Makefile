@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP_INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+PIP_INSTALL := $(BIN)/pip install --quiet $(PIP_OPTIONS) --constraint constraints.txt --editable
 
-.PHONY: install demo test lint benchmarks
+.PHONY: install demo test lint pytest benchmarks
 
 install: .venv/has-airflow
 
 demo: install
 	$(BIN)/cloudrel demo
 
-test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+test: lint pytest
+
+# In the order of the folders, the long acceptance tests start first, and short unit tests fill the end.
+pytest: .venv/has-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -30,13 +30,13 @@ def postgres_url(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def new_database(postgres_url):
-    """Makes an empty database, on the embedded server unless another is named, and returns its URL."""
+    """Makes a database, empty by default and on the embedded server unless another is named, and returns its URL."""
     from cloudrel.warehouse.database import Database, parse_url
 
-    def create(server_url=postgres_url):
+    def create(server_url=postgres_url, template="template1"):
         name = f"test_{uuid.uuid4().hex[:12]}"
         with Database(server_url).session() as session:
-            session.execute(f"create database {name}")
+            session.execute(f"create database {name} template {template}")
             session.execute(f"alter database {name} set synchronous_commit = off")
         return parse_url(server_url).set(drivername="postgresql", database=name).render_as_string(hide_password=False)
 
@@ -57,26 +57,34 @@ def timescale_url(new_database):
     return url
 
 
-@pytest.fixture
-def database(new_database):
-    """A results database with the schema and nothing in it."""
+@pytest.fixture(scope="session")
+def migrated(new_database):
+    """The name of a database with the schema and nothing in it. A copy costs less than migrating again."""
     from cloudrel.warehouse.database import Database
     from cloudrel.warehouse.schema import ensure_current
 
     database = Database(new_database())
     ensure_current(database)
-    return database
+    return database.engine.url.database
+
+
+@pytest.fixture
+def database(new_database, migrated):
+    """A results database with the schema and nothing in it."""
+    from cloudrel.warehouse.database import Database
+
+    return Database(new_database(template=migrated))
 
 
 @pytest.fixture(scope="session")
-def new_project(new_database, tmp_path_factory):
+def new_project(new_database, migrated, tmp_path_factory):
     """Makes a project with a database of its own: a new one, or the one at `url`."""
     from cloudrel.warehouse.database import Database
     from cloudrel.warehouse.schema import ensure_current
     from tests.support import Project
 
     def create(url=None, **settings):
-        database = Database(url or new_database())
+        database = Database(url or new_database(template=migrated))
         ensure_current(database)
         return Project(database, tmp_path_factory.mktemp("home"), **settings)
 

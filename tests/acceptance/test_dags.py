@@ -81,6 +81,9 @@ def airflow(project, source_url):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
+    # Tasks are forked from the scheduler, so none of them has to import this again.
+    (project.home / "airflow/config").mkdir(parents=True)
+    (project.home / "airflow/config/airflow_local_settings.py").write_text("import cloudrel.jobs.running.fleet\n")
     with pytest.MonkeyPatch.context() as patch:
         for name, value in (project.environment(TOML.format(url=source_url)) | {"CLOUDREL_RETRIES": "0"}).items():
             patch.setenv(name, value)
