@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from cloudrel.demo.everyday import Life
+from cloudrel.jobs.service import ServiceJob
 from cloudrel.series.hours import Hours
 from cloudrel.warehouse import kept
 from cloudrel.warehouse.source import Sources
@@ -135,3 +136,22 @@ def test_the_end_of_the_month_is_known_from_summaries_that_reach_further_back_th
     project.ingest(world.panel("shop", world.web() | {"invoices": world.noisy(20 + 400 * billing, 0.05)})).run(start)
     assert project.incidents() == []
     assert project.value("select params -> 'routines' from cloudrel.models where method = 'expectation'") == 1
+
+
+def test_a_backfill_fetches_each_days_hours_once_and_gets_what_a_fresh_read_would(project, monkeypatch):
+    project.ingest(panel(history=10, days=4)).run()
+    fetched, fetch = [], kept.hours
+    monkeypatch.setattr(kept, "hours", lambda *given: fetched.extend(found := fetch(*given)) or found)
+    with project.database.session() as session:
+        memory = ServiceJob(project.settings, project.database, session, "shop").data.memory
+
+        def check(start, end):
+            found, expected = memory.kept_hours(start, end), fetch(session, "shop", start, end)
+            assert [(part.start, part.to_bytes()) for part in found] == [(e.start, e.to_bytes()) for e in expected]
+
+        for night in range(1, 4):
+            check(T0 + (night - 8) * DAY, T0 + night * DAY)
+            check(T0 + (night - 2) * DAY, T0 + night * DAY)
+        assert len(fetched) == 10
+        for start, end in ((-4.5, 3.5), (-4.5, 4), (-3, 1), (-9, 2), (3, 4)):
+            check(T0 + start * DAY, T0 + end * DAY)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cloudrel.causes import rank_causes, rival
-from cloudrel.causes.events import Event
+from cloudrel.causes.events import ROLLOUT, Event, latest_before, nearest
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.workloads import fold, unfold, without_pod_suffix
 from tests.support import MINUTE, T0
@@ -98,3 +98,16 @@ def test_grangers_test_puts_the_series_that_leads_above_the_one_that_moved_most(
     panel = Panel("host", T0, MINUTE, (SeriesKey("vm", "load"), SeriesKey("host", "load")), values)
     first = rank_causes(panel, 200, 300)["kpiroot"][0]
     assert (first.component, first.explanation.endswith("(Granger p < 0.001)")) == ("vm", True)
+
+
+def test_an_exact_onset_takes_the_latest_change_before_it_and_a_rough_one_the_nearest():
+    before, after = (Event(name, "", T0 + at * MINUTE, "release", "") for name, at in (("before", -30), ("after", 10)))
+    assert (latest_before([before, after], T0, MINUTE), nearest([before, after], T0)) == (before, after)
+
+
+def test_both_prefer_a_recorded_change_to_a_rollout_and_a_components_to_the_services():
+    rollout = Event("rollout", "cart", T0, ROLLOUT, "")
+    whole = Event("whole", "", T0 - 5 * MINUTE, "flag", "")
+    own = Event("own", "cart", T0 - 9 * MINUTE, "release", "")
+    for events in ([rollout, whole], [rollout, whole, own]):
+        assert latest_before(events, T0, MINUTE) == nearest(events, T0) == events[-1]
