@@ -6,7 +6,7 @@ import argparse
 import subprocess
 import sys
 
-SIMULATED = ["startup", "warehouse", "kpiroot", "adsketch speed", "report", "views", "trends", "fleet"]
+SIMULATED = ["startup", "warehouse", "kpiroot", "adsketch speed", "report", "views", "trends", "training", "fleet"]
 ON_LABELLED_DATA = {"isolate": "speed services", "topomad": "speed", "adamas": "kpi", "maat_speed": ""}
 
 

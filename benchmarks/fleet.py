@@ -1,4 +1,4 @@
-"""A settled night, a week's training and a forecast for a simulated fleet in a team's own table, with every method.
+"""A settled night, a first training and a forecast for a simulated fleet in a team's own table, with every method.
 
 The table has a row every 15 seconds for each of a service's 20 series, and the indexes that the docs ask for. One
 service is trained and scored for three nights. The others get copies of all that it left, and a night with faults of
@@ -68,11 +68,8 @@ def settle_one_service(fleet: Fleet) -> None:
     execute(fleet, f"create unlogged table metrics ({COLUMNS})")
     load(fleet, "metrics", "model", FIRST, NIGHT + HOUR)
     execute(fleet, f"{INDEXES}; analyze metrics")
-    first = cost_of([CLOUDREL, "train", "--to", (SETTLING - 7 * DAY).isoformat()], fleet)
-    weekly = cost_of([CLOUDREL, "train", "--to", SETTLING.isoformat()], fleet)
+    first = cost_of([CLOUDREL, "train", "--to", SETTLING.isoformat()], fleet)
     show("First training, 20 series x 14 days", f"{first.core_seconds:.0f} core-s, with reading 60 days")
-    show("Weekly training", f"{weekly.core_seconds:.0f} core-s, {weekly.peak_megabytes:.0f} MB")
-    show_stages(fleet, f"stage = 'train' and window_end = '{SETTLING}'")
     cost_of([CLOUDREL, "run", "--from", SETTLING.isoformat(), "--to", NIGHT.isoformat()], fleet)
     execute(fleet, "create schema settled")
     for table in COPIED:

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.suites import HISTORY_DAYS, Labelled, add_data_argument, read_suite
+from benchmarks.suites import DETECTION, HISTORY_DAYS, Labelled, add_data_argument, read_suite
 from cloudrel.detectors import Scores, detector_names
 from cloudrel.evaluation.measures import measure_detection
 from cloudrel.expectation import Expected, fit_expectation
@@ -26,7 +26,6 @@ from cloudrel.series.scaling import Scaler, carry_forward
 from cloudrel.verdict import EXPECTATION, Evidence, Line, judge
 from cloudrel.verdict.grouping import find_problems
 
-SUITES = ["asd", "smd", "services", "kpi", "aiops18", "joint", "telemetry", "boutique"]
 TARGET_MEANS = {"ap": 0.68, "event_f1": 0.66}
 _PYOD_TRAINING_STEPS = 5000
 
@@ -102,7 +101,7 @@ def lines(service: Labelled, cached: Cached, args: argparse.Namespace) -> Iterat
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_data_argument(parser)
-    parser.add_argument("suites", nargs="*", default=SUITES)
+    parser.add_argument("suites", nargs="*", default=DETECTION)
     parser.add_argument("--cache", type=Path, required=True, help="what benchmarks.scoring wrote")
     parser.add_argument("--leave-out", action="store_true", help="also fuse without each method in turn")
     parser.add_argument("--sensitivity", type=float, nargs="+", default=[], help="also fuse at these sensitivities")

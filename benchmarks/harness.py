@@ -16,8 +16,9 @@ import psutil
 
 from cloudrel.jobs.running.fleet import Fleet
 from cloudrel.settings import Settings
+from cloudrel.warehouse.database import Database
 from cloudrel.warehouse.embedded import EmbeddedServer
-from cloudrel.warehouse.opening import open_database
+from cloudrel.warehouse.schema import ensure_current
 
 CLOUDREL = str(Path(sys.executable).with_name("cloudrel"))
 
@@ -34,11 +35,14 @@ class Cost(NamedTuple):
 
 
 @contextmanager
-def scratch_fleet() -> Iterator[Fleet]:
+def scratch_fleet(migrate: bool = True) -> Iterator[Fleet]:
+    """Without `migrate`, the schema is left to the first command, which may be of another version."""
     with tempfile.TemporaryDirectory() as home:
         settings = Settings(home=Path(home).resolve())
-        with open_database(settings) as database:
-            yield Fleet(settings, database)
+        with EmbeddedServer(settings.home).in_use() as url:
+            if migrate:
+                ensure_current(Database(url))
+            yield Fleet(settings, Database(url))
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:

@@ -1,4 +1,4 @@
-"""ISOLATE: what each part adds, and training against the paper's sizes.
+"""ISOLATE: what its training adds, its ranking of causes, and training against the paper's sizes.
 
 python -m benchmarks.isolate --data DIR ablation asd smd services
 python -m benchmarks.isolate --data DIR speed services
@@ -19,11 +19,9 @@ from cloudrel.detectors.isolate import Isolate
 from cloudrel.evaluation.measures import average_precision, recall_at
 from cloudrel.series import Panel
 
-_TARGETS = {"asd": 0.38, "smd": 0.55, "services": 0.52}
 _VARIANTS = {
     "ablation": {
         "whole": Options(),
-        "no relational embedding": Options(params={"relational": False}),
         "no pseudo-labels": Options(params={"pseudo_labels": False}),
         "no swapped series": Options(params={"swapped_share": 0}),
         "untrained network": Options(params={"steps": 1, "learning_rate": 1e-12, "pseudo_labels": False}),
@@ -32,16 +30,17 @@ _VARIANTS = {
 }
 
 
-def rankings(detector: Isolate, panel: Panel, start: int, stop: int) -> dict[str, list[str]]:
-    """The metrics by the product's ranking, and by each of its two ingredients."""
+def rankings(detector: Isolate, panel: Panel, start: int, stop: int, level: str) -> dict[str, list[str]]:
+    """The metrics or components by the product's ranking, and by each of its two ingredients."""
     shifts = detector.shifts(panel, start, stop)
-    metrics = np.array([key.metric for shift in shifts for key in shift.keys])
+    names = np.array([getattr(key, level) for shift in shifts for key in shift.keys])
     ingredients = {
         "as printed": np.concatenate([shift.change().sum(axis=1) for shift in shifts]),
         "errors alone": np.concatenate([shift.errors for shift in shifts]),
     }
-    ranked = {name: metrics[np.argsort(-scores, kind="stable")].tolist() for name, scores in ingredients.items()}
-    return ranked | {"as built": [cause.metric for cause in detector.culprits(panel, start, stop)]}
+    ranked = {name: names[np.argsort(-scores, kind="stable")].tolist() for name, scores in ingredients.items()}
+    ranked["as built"] = [getattr(cause, level) for cause in detector.culprits(panel, start, stop)]
+    return {name: list(dict.fromkeys(ranking)) for name, ranking in ranked.items()}
 
 
 def measure(services: list[Labelled], options: Options) -> dict[str, float]:
@@ -54,10 +53,10 @@ def measure(services: list[Labelled], options: Options) -> dict[str, float]:
             {"ap": average_precision(service.truth, result["total"]), "fit_seconds": float(result["fit_seconds"])}
         )
         for case in service.cases.itertuples():
-            ranked = rankings(detector, panel, panel.index_of(case.start), panel.index_of(case.end))
+            ranked = rankings(detector, panel, panel.index_of(case.start), panel.index_of(case.end), case.level)
             causes = case.causes.split("|")
             precisions = {name: recall_at(ranking, causes, len(causes)) for name, ranking in ranked.items()}
-            found.append(precisions | {"by chance": len(causes) / len(panel.keys)})
+            found.append(precisions | {"by chance": len(causes) / len(ranked["as built"])})
     return pd.DataFrame(rows).mean().to_dict() | pd.DataFrame(found).mean().add_prefix("R-precision ").to_dict()
 
 
@@ -73,7 +72,7 @@ def main() -> None:
         with threadpool_limits(1):
             Isolate(Options(effort=0.01)).fit(services[0].history)  # The first optimiser pays for torch's late imports.
             table = pd.DataFrame({name: measure(services, options) for name, options in _VARIANTS[args.part].items()}).T
-        print(f"{suite}, {len(services)} services (target for the whole suite: AP of {_TARGETS.get(suite, 'none')})")
+        print(f"{suite}, {len(services)} services")
         print(table.round(3).to_string(), flush=True)
         if args.part == "speed":
             ratio = table.fit_seconds["paper's sizes"] / table.fit_seconds["default sizes"]

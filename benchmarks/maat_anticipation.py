@@ -1,14 +1,11 @@
 """Replays labelled suites as if Maat were asked every five minutes, and measures its forecasts and warnings.
 
-    python -m benchmarks.maat_anticipation --data DIR joint asd
-
-Without a suite it measures simulated slow leaks and healthy days.
+python -m benchmarks.maat_anticipation --data DIR joint asd
 """
 
 from __future__ import annotations
 
 import argparse
-import json
 from copy import deepcopy
 from dataclasses import replace
 
@@ -16,30 +13,25 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from benchmarks.maat_ramps import CHECK_EVERY, Watcher, watch
 from benchmarks.suites import Labelled, add_data_argument, read_suite
-from cloudrel.demo.fleet import fault, simulate_service
-from cloudrel.detectors import Options
 from cloudrel.detectors.maat import Maat
 from cloudrel.detectors.maat.forecaster import Forecast, Forecaster
-from cloudrel.detectors.maat.outlook import highest
-from cloudrel.detectors.maat.windows import Cut
 from cloudrel.series import Panel
 from cloudrel.series.panel import runs
 
-CHECK_EVERY = pd.Timedelta(minutes=5)
-MINUTE, DAY = pd.Timedelta(minutes=1), pd.Timedelta(days=1)
+MINUTE = pd.Timedelta(minutes=1)
 CHANCE_SHIFTS = 50
 ERROR_ORIGINS = 2000  # per suite
 ZEROED = {"denoiser's output zeroed": "denoiser.output", "autoregression zeroed": "encoder.lag_weights"}
 
 
-def replay(maat: Maat, panel: Panel, origins: np.ndarray) -> dict[str, np.ndarray]:
-    """What `anticipate` gives at each origin, in one batch: scores in units of the threshold."""
-    judge, forecast = maat.judge, maat.forecaster.forecast(panel, origins)
-    ahead = judge.score(Cut(judge.layout, panel, origins + maat.params.horizon - 1, forecast.value), True)
-    observed = judge.score(Cut(judge.layout, panel, origins - 1))
-    threshold = np.full(len(origins), maat.warning_threshold)
-    return {"with forecasts": highest(ahead) / threshold, "without": highest(observed) / threshold}
+def replay(watcher: Watcher, panel: Panel, origins: np.ndarray) -> dict[str, np.ndarray]:
+    """Whether there is a warning at each origin."""
+    return {
+        "with forecasts": np.array(list(watcher.warned(panel, origins))) >= 0,
+        "without": watcher.without(panel, origins).any(axis=1),
+    }
 
 
 def forecast_errors(maat: Maat, panel: Panel, origins: np.ndarray, forecast: Forecast) -> dict[str, float]:
@@ -101,16 +93,16 @@ def warning_counts(service: Labelled, origins: np.ndarray, warns: np.ndarray, re
     }
 
 
-def measure_suite(services: list[Labelled], options: Options) -> None:
+def measure_suite(services: list[Labelled]) -> None:
     errors, replays = [], []
     for service in services:
-        maat = Maat(options)
-        maat.fit(service.history)
+        watcher = watch(service)
+        maat = watcher.maat
         panel = service.panel.select(maat.judge.layout.keys)
         origins = np.arange(service.split, len(panel) - maat.params.horizon, max(CHECK_EVERY // panel.step, 1))
         sample = np.random.default_rng(0).permutation(origins)[: ERROR_ORIGINS // len(services)]
         errors.append(errors_by_part(maat, panel, sample))
-        replays.append((service, origins, replay(maat, panel, origins)))
+        replays.append((service, origins, replay(watcher, panel, origins)))
     print_errors(errors)
     print_warnings(replays, maat.params.window)
 
@@ -122,17 +114,8 @@ def print_errors(errors: list[dict[str, float]]) -> None:
 
 
 def print_warnings(replays: list[tuple[Labelled, np.ndarray, dict[str, np.ndarray]]], reach: int) -> None:
-    def counts(name: str, factor: float = 1) -> pd.Series:
-        rows = [warning_counts(service, at, scores[name] > factor, reach) for service, at, scores in replays]
-        return pd.DataFrame(rows).sum()
-
-    totals = {name: counts(name) for name in ("with forecasts", "without")}
-    # A lower threshold also warns sooner, so forecasts are compared at the same price.
-    for factor in np.arange(1.5, 0.5, -0.02):
-        if (matched := counts("without", factor))["false"] >= totals["with forecasts"]["false"]:
-            totals[f"without, threshold times {factor:.2f}"] = matched
-            break
-    for name, total in totals.items():
+    for name in replays[0][2]:
+        total = pd.DataFrame([warning_counts(service, at, warns[name], reach) for service, at, warns in replays]).sum()
         lead = f"{np.median(total['leads']):.0f} min" if total["leads"] else "none"
         print(
             f"{name}: {len(total['leads'])} of {total['events']} events warned of before they began "
@@ -141,43 +124,15 @@ def print_warnings(replays: list[tuple[Labelled, np.ndarray, dict[str, np.ndarra
         )
 
 
-def measure_leaks(options: Options, services: int = 4, leaks: int = 4, healthy_days: int = 3) -> None:
-    start, rows, false = pd.Timestamp("2026-01-05", tz="UTC"), [], []
-    for seed in range(10, 10 + services):  # The threshold's constants were chosen on lower seeds.
-        healthy = simulate_service("shop", start, 14 + healthy_days, MINUTE, seed=seed)
-        split = 14 * healthy.steps_per_day
-        maat = Maat(replace(options, seed=seed))
-        maat.fit(healthy.rows(0, split))
-        warnings = replay(maat, healthy, np.arange(split, len(healthy), CHECK_EVERY // MINUTE))
-        false.append({name: len(runs(scores > 1)) / healthy_days for name, scores in warnings.items()})
-        for number in range(leaks):
-            leak = fault("shop", "slow_leak", start + (14 + number / leaks) * DAY)
-            panel = simulate_service("shop", start, 15, MINUTE, seed=seed, faults=[leak])
-            warnings = replay(maat, panel, np.arange(panel.index_of(leak.start), panel.index_of(leak.end)))
-            rows.append(
-                {name: (scores > 1).argmax() if scores.max() > 1 else np.inf for name, scores in warnings.items()}
-            )
-    minutes = pd.DataFrame(rows)
-    gain = minutes["without"] - minutes["with forecasts"]
-    print(f"simulated leaks, median minutes to the first warning: {minutes.median().to_dict()}")
-    print(f"forecasts warn earlier in {(gain > 0).sum()} and later in {(gain < 0).sum()} of {len(gain)} leaks")
-    print(f"minutes gained, leak by leak: {sorted(gain.tolist())}")
-    print(f"false warnings per healthy day: {pd.DataFrame(false).mean().round(2).to_dict()}")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_data_argument(parser)
-    parser.add_argument("suites", nargs="*")
-    parser.add_argument("--params", type=json.loads, default={}, help="Maat's parameters, as JSON")
+    parser.add_argument("suites", nargs="+")
     args = parser.parse_args()
-    options = Options(params=args.params)
     with threadpool_limits(1):
         for suite in args.suites:
             print(f"== {suite}", flush=True)
-            measure_suite(list(read_suite(args.data / suite)), options)
-        if not args.suites:
-            measure_leaks(options)
+            measure_suite(list(read_suite(args.data / suite)))
 
 
 if __name__ == "__main__":

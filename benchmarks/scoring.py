@@ -17,15 +17,23 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks.suites import Labelled, add_data_argument, read_suite
-from cloudrel.detectors import Detector, Options, create
+from cloudrel.detectors import Detector, Hints, Options, create
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS
 from cloudrel.evaluation.measures import average_precision
 
 
-def fit_and_score(detector: Detector, service: Labelled) -> dict[str, np.ndarray]:
-    """`reference` covers the history; `total`, `by_series` and any `flagged` cover the evaluated period."""
+def fit_and_score(detector: Detector, service: Labelled, resume: bool = False) -> dict[str, np.ndarray]:
+    """`reference` covers the history; `total`, `by_series` and any `flagged` cover the evaluated period.
+
+    With `resume`, the model goes on from one that knew the first two thirds of the history, as in a weekly training.
+    """
+    hints, earlier = None, service.history.rows(0, 2 * len(service.history) // 3)
+    if resume and not detector.why_not(earlier):
+        previous = type(detector)(detector.options)
+        previous.fit(earlier)
+        hints = Hints(previous=previous, resume=True)
     began = time.process_time()
-    reference = detector.fit(service.history)
+    reference = detector.fit(service.history, hints)
     fitted = time.process_time()
     nights = []
     for start, stop in service.days():
@@ -41,6 +49,11 @@ def fit_and_score(detector: Detector, service: Labelled) -> dict[str, np.ndarray
         "fit_seconds": np.array(fitted - began),
         "night_seconds": np.array((time.process_time() - fitted) / len(nights)),
     }
+
+
+def save(cache: Path, method: str, suite: str, service: Labelled, result: dict[str, np.ndarray]) -> None:
+    (folder := cache / method / suite).mkdir(parents=True, exist_ok=True)
+    np.savez(folder / f"{service.panel.service}.npz", **result)
 
 
 def main() -> None:
@@ -63,8 +76,7 @@ def main() -> None:
             costs = {name: float(result[name]) for name in ("fit_seconds", "night_seconds")}
             rows[service.panel.service] = {"ap": average_precision(service.truth, result["total"])} | costs
             if args.cache:
-                (folder := args.cache / args.method / suite).mkdir(parents=True, exist_ok=True)
-                np.savez(folder / f"{service.panel.service}.npz", **result)
+                save(args.cache, args.method, suite, service, result)
         table = pd.DataFrame(rows).T
         print(pd.concat([table, table.mean().to_frame(f"mean of {suite}").T]).round(3).to_string(), flush=True)
 

@@ -14,6 +14,7 @@ from cloudrel.series import Panel
 from cloudrel.series.resample import panel_from_frame
 
 SPLIT = pd.Timestamp("2026-02-01", tz="UTC")  # Every suite's history ends here.
+DETECTION = ["asd", "smd", "services", "kpi", "aiops18", "joint", "telemetry", "boutique"]
 HISTORY_DAYS, HISTORY_STEPS = 28, 20_160  # The product's default history.
 
 

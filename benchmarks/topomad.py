@@ -41,13 +41,15 @@ class SparseGates(torch.nn.Module):
             self.layers = torch.nn.ModuleList(GCNConv(inputs, params.hidden_size) for _ in range(gates.GATES))
         for layer, weight, bias in zip(self.layers, fused.weight.chunk(4), fused.bias.chunk(4), strict=True):
             layer.lin.weight.data, layer.bias.data = weight.detach().clone(), bias.detach().flatten().clone()
+        self.own_weight = fused.own_weight
 
-    def bind(self, adjacency: torch.Tensor, _batch: int) -> gates.Bound:
-        edges = dense_to_sparse(adjacency)[0]
+    def bind(self, links: gates.Links, _batch: int) -> gates.Bound:
+        edges = dense_to_sparse(links.adjacency)[0]
 
         def apply(features: torch.Tensor) -> torch.Tensor:
             features = features.movedim(2, 0).contiguous()
-            return torch.cat([layer(features, edges) for layer in self.layers], dim=2).movedim(0, 2).contiguous()
+            mixed = torch.cat([layer(features, edges) for layer in self.layers], dim=2)
+            return (mixed + features @ self.own_weight.T).movedim(0, 2).contiguous()
 
         return apply
 

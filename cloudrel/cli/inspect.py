@@ -30,6 +30,8 @@ from cloudrel.wording import moment
 
 _CAUSE_COLUMNS = ["method", "rank", "component", "metric", "score", "explanation", "moved", "change_event_id"]
 
+_CHECK_COLUMNS = ["service", "subject", "status", "found"]
+
 
 def diagnose(
     service: Service,
@@ -141,8 +143,18 @@ def evaluate(
         raise InputError("no service has both history and an event to measure on")
 
 
-def check(service: Services = None, workers: Workers = None, form: OutputFormat = Format.table) -> None:
+def check(
+    service: Services = None,
+    workers: Workers = None,
+    form: OutputFormat = Format.table,
+    device: Annotated[
+        bool, typer.Option("--device", help="Check the GPU instead: train briefly on it and on the CPU.")
+    ] = False,
+) -> None:
     """Check the settings, connections and data, and say what a run would skip and why."""
+    if device:
+        _check_device(form)
+        return
     from cloudrel.jobs.running.checking import check_service, check_setup
     from cloudrel.jobs.running.planning import EmptyWindow
     from cloudrel.jobs.running.workers import READ_ONLY
@@ -161,5 +173,15 @@ def check(service: Services = None, workers: Workers = None, form: OutputFormat 
             )
             outcomes = follow(checks, "Checking", len(plan.services))
     rows += [(outcome.service, *row) for outcome in outcomes for row in outcome.value or ()]
-    print_rows(["service", "subject", "status", "found"], rows, form)
+    print_rows(_CHECK_COLUMNS, rows, form)
     exit_if_failed(outcomes)
+
+
+def _check_device(form: Format) -> None:
+    from cloudrel.jobs.training.device import check_device
+    from cloudrel.settings import load_settings
+
+    rows = [("", *row) for row in check_device(load_settings().training.device)]
+    print_rows(_CHECK_COLUMNS, rows, form)
+    if any(status == "failed" for _, _, status, _ in rows):
+        raise typer.Exit(1)

@@ -57,6 +57,7 @@ class Hints:
     confirmed: np.ndarray | None = None  # per step: a person called it real; blank in the history itself
     unblanked: Panel | None = None  # the history with its confirmed steps left in
     previous: Detector | None = None  # the model this one may replace
+    resume: bool = False  # whether to go on from what `previous` learned, on a smaller budget, where that still fits
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ _BUILT_IN = {
     "maat": "cloudrel.detectors.maat:Maat",
 }
 NEURAL = frozenset({"isolate", "topomad", "adamas", "maat"})
+TURN_VARIABLE = "_CLOUDREL_GPU_TURN"  # a number that tells a worker process which of several GPUs is its own
 RANKING = frozenset({"isolate", "topomad"})  # those that also rank causes
 
 

@@ -12,7 +12,7 @@ import safetensors.numpy
 
 from cloudrel.errors import CloudrelError, CorruptModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _META, _COMPRESSED = "__json__", "__compressed__"
 
 

@@ -37,9 +37,3 @@ def support(expected: Expected, start: int, blame: np.ndarray, strictness: np.nd
     is_smear = (offsets < _SMEAR_SHARE * around(offsets, _SMEAR_STEPS + 1, _SMEAR_STEPS).max(axis=0))[rows]
     full = -NormalDist().inv_cdf(1 / (2 * _RARE_IN_DAYS * day * blame.shape[1]))
     return np.minimum(surprise / full, 1) * (leads & ~is_smear)
-
-
-def is_accounted_for(expected: Expected) -> bool:
-    """Whether a series runs a routine or a surge in its latest steps, and keeps within what that allows."""
-    latest = expected.rows(max(len(expected.score) - _LINGERS_STEPS, 0))
-    return bool(latest.excused.any() and latest.surprise.max() < _OVERRULES)

@@ -142,7 +142,9 @@ def _own_line(item: Evidence, track: Track, window: Panel, sensitivity: float) -
     levels = track.threshold(sensitivity)
     threshold, flagged = track.scale.invert(levels[rows]), stands_out(track.levels, levels)[rows]
     if item.threshold is not None:
-        threshold, flagged = np.full(len(score), item.threshold), score > item.threshold
+        # It too rises once the score has been high for a day, or a model that no longer fits would flag every step.
+        threshold = item.threshold + track.scale.unit * track.rise()[rows]
+        flagged = score > threshold
     if item.scores.flagged is not None:
-        flagged = item.scores.flagged[: len(score)]
+        flagged = item.scores.flagged[: len(score)] & (item.threshold is None or flagged)
     return Line(score, threshold, flagged & window.reported)

@@ -58,12 +58,15 @@ class Track:
         return _past_steps(self.day)
 
     def threshold(self, sensitivity: float) -> np.ndarray:
-        """Higher where the score has been high for a day, up to some hours ago: its models no longer fit."""
+        return self.limit / math.sqrt(sensitivity) + self.rise()
+
+    def rise(self) -> np.ndarray:
+        """Of the threshold, where the score has been high for a day, up to some hours ago: its models no longer fit."""
         stride = math.ceil(self.day / _SAMPLES_PER_DAY)
         skipped, day = (self.past - self.first) % stride, self.day // stride
         baseline = pd.Series(self.levels[skipped::stride]).rolling(day, day // 4).median().shift(day // 3).fillna(0)
         latest = np.maximum(np.arange(len(self.levels)) - skipped, 0) // stride
-        return self.limit / math.sqrt(sensitivity) + _RISE * (baseline.to_numpy()[latest] - _ORDINARY_BASELINE).clip(0)
+        return _RISE * (baseline.to_numpy()[latest] - _ORDINARY_BASELINE).clip(0)
 
     def remembered(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The steps and levels that the window after one of this length needs: samples, and the last ones in full."""

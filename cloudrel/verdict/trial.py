@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from cloudrel.detectors import Detector
+from cloudrel.detectors.protocol import LOOKAHEAD_STEPS
+from cloudrel.expectation import Expected
 from cloudrel.series import Panel
+from cloudrel.series.arrays import around
 from cloudrel.series.scaling import Scaler
 
 _MOST_STEPS = 1440
@@ -38,6 +41,19 @@ def skill(detector: Detector, history: Panel, start: int, seed: int = 0) -> floa
             # On a log scale, since beating 99% of the clean stretches is much better than beating 90%.
             marks.append(1 - np.log1p(np.sum(rivals >= during.max())) / np.log1p(len(rivals)))
     return float(np.mean(marks)) if marks else 0.0
+
+
+def without_incidents(history: Panel, expected: Expected) -> Panel:
+    """With those of its last rows blanked in which something was far from `expected`, unless most were: a new level.
+
+    The trial takes every other row for clean. A model that sees a real incident there would lose to one that is blind.
+    """
+    is_off = np.any(expected.far | (expected.certainty > 1), axis=1)
+    troubled = around(is_off, LOOKAHEAD_STEPS, LOOKAHEAD_STEPS).max(axis=0)
+    values = history.values.copy()
+    if troubled.mean() < 0.5:
+        values[len(values) - len(troubled) :][troubled] = np.nan
+    return history.with_values(values)
 
 
 def _with_faults(

@@ -63,6 +63,20 @@ def test_a_standing_warning_is_not_repeated_and_is_linked_to_its_incident(fresh)
     assert fresh.rows("select outcome, incident_id from cloudrel.early_warnings") == [("false", None)]
 
 
+def test_a_slow_ramp_is_warned_of_while_the_forest_alone_would_still_wait(fresh):
+    values, first = PANEL.values.copy(), PANEL.index_of(T0 + 2 * HOUR)
+    values[first : first + 70, PANEL.keys.index(("api", "latency_ms"))] *= np.linspace(1, 2, 70)
+    fresh.ingest(PANEL.with_values(values))
+    for step in range(8, 70, 2):
+        fresh.anticipate(T0 + 2 * HOUR + step * STEP)
+        if warnings := fresh.rows("select * from cloudrel.early_warnings"):
+            break
+    (warning,) = warnings
+    assert warning.summary.startswith("api/latency_ms is at ")
+    usual = fresh.value("select (params ->> 'warning_threshold')::float from cloudrel.models where method = 'maat'")
+    assert warning.threshold < warning.score < usual
+
+
 def test_stale_data_gives_a_skipped_run_and_no_forecast(fresh):
     at = PANEL.end + HOUR
     fresh.anticipate(at)

@@ -6,6 +6,7 @@ from cloudrel.warehouse.models import roll_back
 from tests.support import DAY, HOUR, T0, simulated
 
 pytestmark = pytest.mark.usefixtures("outside_detector")
+TOPOMAD = 'defaults.methods = ["topomad"]\ntraining.effort = 0.2\n'
 
 
 def with_trouble(trouble):
@@ -75,6 +76,15 @@ def test_training_twice_on_the_same_data_adds_one_version(trained):
     ]
 
 
+def test_a_weekly_training_goes_on_from_the_active_model_and_more_effort_starts_anew(new_project):
+    project = new_project(defaults={"methods": ["topomad"]}, training={"effort": 0.2})
+    project.ingest(simulated(history_days=7, days=2, components=2)).train(T0)
+    project.train(T0 + DAY)
+    assert project.command("train", "--to", (T0 + 2 * DAY).isoformat(), "--effort", "1.1", toml=TOPOMAD).returncode == 0
+    steps = "select (params ->> 'training_steps')::int from cloudrel.models where method = 'topomad' order by version"
+    assert project.rows(steps) == [(60,), (12,), (66,)]
+
+
 def test_rolling_back_and_forth(trained):
     trained.train(T0 + DAY)
     with trained.database.session() as session:
@@ -120,6 +130,6 @@ def test_stored_models_are_arrays_and_json_with_a_format_version(trained):
     import safetensors.numpy
 
     stored = bytes(trained.value("select state from cloudrel_data.models"))
-    assert json.loads(safetensors.numpy.load(stored)["__json__"].tobytes())["format_version"] == 1
+    assert json.loads(safetensors.numpy.load(stored)["__json__"].tobytes())["format_version"] == 2
     assert State.from_bytes(stored).to_bytes() == stored
     assert list(trained.home.iterdir()) == []

@@ -76,6 +76,18 @@ def test_a_dump_migrates_keeps_everything_and_scores_with_its_models(dump, new_d
     assert repeat.label == "noisy neighbour"
 
 
+@pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.name)
+def test_every_stored_model_gives_the_scores_that_it_gave_then(dump, new_database, new_project):
+    project = new_project(restored(dump, new_database()), defaults=EVERYTHING)
+    query = "select method, score from cloudrel.scores where method <> 'fused' order by method, ts"
+    before = project.rows(query)
+    project.run(T0, T0 + DAY)
+    assert {row.method for row in before} == set(EVERYTHING["methods"])
+    assert [row.score for row in project.rows(query)] == pytest.approx(
+        [row.score for row in before], rel=0.01, abs=1e-3
+    )
+
+
 def test_what_the_first_release_sent_keeps_its_id_and_is_not_sent_again_when_it_is_scored_anew(
     new_database, new_project
 ):

@@ -1,4 +1,4 @@
-"""ADAMAS as a detector: one searched model per key series."""
+"""ADAMAS as a detector: a searched network and a filter for each key series."""
 
 from __future__ import annotations
 
@@ -8,32 +8,32 @@ from typing import Any, Self
 
 import numpy as np
 
+from cloudrel.detectors.adamas.filters import time_of_day
 from cloudrel.detectors.adamas.history import History
 from cloudrel.detectors.adamas.key_series import FEWEST_VALUES, choose_key_series, learnable
 from cloudrel.detectors.adamas.model import SeriesModel
-from cloudrel.detectors.adamas.search import Plan, Search
-from cloudrel.detectors.adamas.space import FAMILIES, Configuration, Space
+from cloudrel.detectors.adamas.search import Models, Plan, Search
+from cloudrel.detectors.adamas.space import FAMILIES, Space
 from cloudrel.detectors.adamas.trial import Trial
 from cloudrel.detectors.neural.device import choose_device
 from cloudrel.detectors.protocol import Detector, Hints, Options, Scores
-from cloudrel.errors import InputError, TrainingError
+from cloudrel.errors import InputError
 from cloudrel.series import Panel, SeriesKey
+from cloudrel.series.arrays import root_mean_square
 from cloudrel.series.panel import rearrange
 from cloudrel.series.state import State, prefixed
 from cloudrel.wording import suggestion
 
 _VALUES_FOR_FULL_BUDGET = 1500
-# A series that starts from the choices for the service's other series gets these shares of the budget.
-_WARM_CANDIDATES, _WARM_STEPS = 1 / 3, 0.55
 _FEWEST_PROPOSALS = 3
 
 
 @dataclass(frozen=True)
 class Params:
-    series: int = 6  # how many key series to choose when none is named
+    series: int = 32  # how many key series to choose when none is named
     families: tuple[str, ...] = FAMILIES
-    candidates: int = 24
-    steps: int = 400  # of a full training
+    candidates: int = 10  # networks
+    steps: int = 240  # of a full training
     normal_share: float = 0.98  # the paper's gamma
     early_rejection: bool = True
 
@@ -55,9 +55,10 @@ class Adamas(Detector):
     def __init__(self, options: Options | None = None) -> None:
         super().__init__(options)
         self.params = self.options.override(Params(), self.name)
-        self._models: dict[SeriesKey, SeriesModel] = {}
+        self._models: Models = {}
         self._skipped: dict[str, str] = {}  # why a key series has no model
-        self._trials: list[Trial] = []
+        self._search: Search | None = None
+        self._is_first_format = False
 
     def why_not(self, history: Panel) -> str | None:
         return None if learnable(history) else f"no series has {FEWEST_VALUES} values of history"
@@ -66,65 +67,62 @@ class Adamas(Detector):
         if reason := self.why_not(history):
             raise InputError(f"adamas cannot learn service {history.service!r}: {reason}")
         hints = hints or Hints()
-        earlier = hints.previous._choices() if isinstance(hints.previous, Adamas) else {}
-        self._models, self._skipped, self._trials = {}, {}, []
-        held_out = []
-        for key in self._key_series(history, hints):
-            search = self.search_for(history.select([key]).values[:, 0], hints.dismissed, warm=bool(self._models))
-            others = [choice for other, choice in earlier.items() if other != key]
-            try:
-                self._models[key], scores = search.run(earlier.get(key), [*self._choices().values(), *others])
-                held_out.append(scores)
-            except TrainingError as error:
-                self._skipped[str(key)] = failure = str(error)
-            self._trials += search.trials(key)
-        if not held_out:
-            raise TrainingError(f"adamas found no model for service {history.service!r}: {failure}")
-        by_series = np.column_stack(held_out)
-        return np.where(np.isnan(by_series).all(axis=1), np.nan, np.nan_to_num(by_series).mean(axis=1))
-
-    def search_for(self, values: np.ndarray, dismissed: np.ndarray | None = None, warm: bool = False) -> Search:
-        """The search that `fit` runs on one series' history, not yet started."""
-        params, options = self.params, self.options
-        count = int(np.count_nonzero(~np.isnan(values)))
-        size = min(math.sqrt(count / _VALUES_FOR_FULL_BUDGET), 1)
-        # Effort lengthens every candidate's training, so their number grows more slowly.
-        allowed = params.candidates * math.sqrt(options.effort)
-        # Each family takes one start. Neither a short history nor a warm start may cut the proposals that follow.
-        fewest = min(allowed, len(params.families) + _FEWEST_PROPOSALS)
-        candidates = max(allowed * size * (_WARM_CANDIDATES if warm else 1), fewest)
-        steps = params.steps * options.effort * size * (_WARM_STEPS if warm else 1)
-        plan = Plan(round(candidates), math.ceil(steps), params.normal_share, params.early_rejection)
-        dismissed = np.zeros(len(values), bool) if dismissed is None else np.asarray(dismissed, bool)
-        history = History(values, dismissed, choose_device(options.device), options.seed)
-        return Search(history, Space(params.families, options.preset, count), plan, options.seed + len(self._models))
+        previous = hints.previous if isinstance(hints.previous, Adamas) else Adamas()
+        earlier, times = previous._models, time_of_day(history)
+        dismissed = np.zeros(len(history), bool) if hints.dismissed is None else np.asarray(hints.dismissed, bool)
+        keys = self._key_series(history, hints, list(earlier) if hints.resume else [])
+        columns = zip(keys, history.select(keys).values.T, strict=True)
+        histories = {key: History.of(values, times, dismissed) for key, values in columns}
+        self._search = search = self._search_for(histories, history.steps_per_day)
+        if hints.resume and previous.params == self.params and earlier.keys() >= set(keys):
+            chosen = search.resume({key: earlier[key] for key in keys})
+        else:
+            chosen = search.run([earlier[key][0].configuration for key in (*keys, *earlier) if key in earlier])
+        calibrated = {key: [model.calibrated(histories[key]) for model in chosen[key]] for key in keys}
+        self._models = {key: [model for model, _ in pairs] for key, pairs in calibrated.items()}
+        return root_mean_square(
+            np.array([np.mean([each for _, each in pairs], axis=0) for pairs in calibrated.values()])
+        )
 
     def trials(self) -> list[Trial]:
         """Every candidate of the last `fit`. A restored model has none."""
-        return list(self._trials)
+        return self._search.trials() if self._search else []
 
     def context_steps(self) -> int:
-        return max((model.context_steps() for model in self._models.values()), default=0)
+        return max((model.context_steps() for models in self._models.values() for model in models), default=0)
 
     def score(self, panel: Panel, start: int = 0) -> Scores:
         keys, first = tuple(self._models), max(start - self.context_steps(), 0)
-        values = panel.rows(first).select(keys).values
-        columns = [model.score(column) for model, column in zip(self._models.values(), values.T, strict=True)]
-        by_series = np.nan_to_num(np.column_stack(columns)[start - first :])
-        return Scores(by_series.mean(axis=1), rearrange(by_series, keys, panel.keys, 0.0))
+        known = panel.rows(first).select(keys)
+        times, pairs = time_of_day(known), zip(self._models.values(), known.values.T, strict=True)
+        by_span = np.nan_to_num(
+            [np.mean([each.score(values, times) for each in models], axis=0) for models, values in pairs]
+        )[:, start - first :]
+        if self._is_first_format:  # Its thresholds were calibrated on this score.
+            total = (by_series := by_span.max(axis=2)).mean(axis=0)
+        else:
+            total = root_mean_square(by_series := by_span.mean(axis=2))
+        return Scores(total, rearrange(by_series.T, keys, panel.keys, 0.0))
 
     def describe(self) -> dict[str, Any]:
-        chosen = {str(key): {"family": choice.family, **choice.params} for key, choice in self._choices().items()}
-        return {"chosen": chosen, "skipped": dict(self._skipped)}
+        def choices(place: slice) -> dict[str, Any]:
+            return {
+                str(key): {"family": model.configuration.family, **model.configuration.params}
+                for key, models in self._models.items()
+                for model in models[place]
+            }
+
+        return {"chosen": choices(slice(1)), "filters": choices(slice(1, 2)), "skipped": dict(self._skipped)}
 
     def state(self) -> State:
-        models = []
+        models, pairs = [], [(key, each) for key in self._models for each in self._models[key]]
         arrays: dict[str, np.ndarray] = {}
-        for number, (key, model) in enumerate(self._models.items()):
+        for number, (key, model) in enumerate(pairs):
             state = model.state()
             models.append({"key": list(key), **state.meta})
             arrays |= prefixed(str(number), state.arrays)
-        return State({"params": asdict(self.params), "models": models, "skipped": self._skipped}, arrays)
+        meta = {"params": asdict(self.params), "models": models, "skipped": self._skipped}
+        return State(meta if self._is_first_format else meta | {"spans": "mean"}, arrays)
 
     @classmethod
     def from_state(cls, state: State, options: Options | None = None) -> Self:
@@ -132,14 +130,30 @@ class Adamas(Detector):
         device = choose_device(detector.options.device)
         for number, meta in enumerate(state.meta["models"]):
             model = SeriesModel.from_state(State(meta, state.part(str(number))), device)
-            detector._models[SeriesKey(*meta["key"])] = model
-        detector._skipped = dict(state.meta["skipped"])
+            detector._models.setdefault(SeriesKey(*meta["key"]), []).append(model)
+        detector._skipped, detector._is_first_format = dict(state.meta["skipped"]), "spans" not in state.meta
         return detector
 
-    def _key_series(self, history: Panel, hints: Hints) -> list[SeriesKey]:
+    def _key_series(self, history: Panel, hints: Hints, earlier: list[SeriesKey]) -> list[SeriesKey]:
         named, usable = dict.fromkeys(SeriesKey(*key) for key in hints.key_series), set(learnable(history))
-        self._skipped |= {str(key): f"fewer than {FEWEST_VALUES} values" for key in named if key not in usable}
-        return [key for key in named if key in usable] or choose_key_series(history, self.params.series)
+        self._skipped = {str(key): f"fewer than {FEWEST_VALUES} values" for key in named if key not in usable}
+        if keys := [key for key in named if key in usable]:
+            return keys
+        keys = choose_key_series(history, self.params.series)
+        # Where there is a choice, it may fall differently every week, and is not worth a new search.
+        return earlier if len(earlier) == len(keys) and usable.issuperset(earlier) else keys
 
-    def _choices(self) -> dict[SeriesKey, Configuration]:
-        return {key: model.configuration for key, model in self._models.items()}
+    def _search_for(self, histories: dict[SeriesKey, History], day: int) -> Search:
+        params, options = self.params, self.options
+        count = max(int(np.count_nonzero(~np.isnan(history.scaled))) for history in histories.values())
+        space, size = Space(params.families, options.preset, count, day), min(count / _VALUES_FOR_FULL_BUDGET, 1) ** 0.5
+        # Effort lengthens every candidate's training, so their number grows more slowly.
+        allowed = params.candidates * math.sqrt(options.effort)
+        # Each family takes one start. A short history may not cut the proposals that follow.
+        candidates = round(max(allowed * size, min(allowed, len(space.ranges) + _FEWEST_PROPOSALS)))
+        size *= (
+            2 if any(history.dismissed.any() for history in histories.values()) else 1
+        )  # A rare shape is learned late.
+        steps, device = math.ceil(params.steps * options.effort * size), choose_device(options.device)
+        plan = Plan(candidates, steps, params.normal_share, params.early_rejection, device, options.seed)
+        return Search(histories, space, plan)

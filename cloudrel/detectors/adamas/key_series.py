@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from cloudrel.detectors.moving import moving
 from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.scaling import Scaler, carry_forward
 
@@ -26,7 +27,7 @@ def choose_key_series(history: Panel, count: int) -> list[SeriesKey]:
 
     One counts for more if it is seldom missing, still reported, and named like something that users feel.
     """
-    keys = learnable(history)
+    keys = moving(history, learnable(history))
     rows = np.linspace(0, len(history) - 1, min(len(history), _SAMPLED_STEPS)).round().astype(int)
     values = history.with_values(history.values[rows]).select(keys).values
     reported = ~np.isnan(values)

@@ -1,60 +1,85 @@
-"""The chosen model of one series, and how its residuals become a score."""
+"""One model of one series, and how its residuals become a score."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import torch
 
+from cloudrel.detectors.adamas.filters import filtered, fit_course
 from cloudrel.detectors.adamas.history import History
-from cloudrel.detectors.adamas.networks import Network, build
-from cloudrel.detectors.adamas.space import Configuration
+from cloudrel.detectors.adamas.networks import Network, stack
+from cloudrel.detectors.adamas.space import PATCH, Configuration
 from cloudrel.detectors.adamas.windows import Windows
-from cloudrel.detectors.neural.device import device_of, load_weights, seeded, weights_of
+from cloudrel.series.arrays import median, quantile
 from cloudrel.series.scaling import Scaler
 from cloudrel.series.state import State
 
+if TYPE_CHECKING:
+    import torch
+
 # Errors are averaged over a short, a middle and a long span: (steps, of which ahead).
 _SPANS = ((3, 1), (9, 4), (30, 5))
-_USUAL_QUANTILE = 0.9
+_USUAL_QUANTILE, _PARTS = 0.99, 3
+_MOST_MISSING = 0.1  # of a window
 _SMALLEST_USUAL = 0.05  # in spreads; a constant series is rebuilt almost exactly
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesModel:
     configuration: Configuration
-    network: Network
+    weights: dict[str, np.ndarray]  # a network's, or a seasonal filter's course
     scaler: Scaler
     bounds: tuple[float, float]
     usual: np.ndarray  # a large but ordinary held-out error, per span
+    device: torch.device
 
     @classmethod
-    def calibrated(cls, history: History, configuration: Configuration, network: Network) -> SeriesModel:
-        """The model around a network that learned the first half, measured on the second."""
-        unseen = history.halves[1]
-        ordinary = unseen & ~history.dismissed  # The network learned the dismissed steps.
-        errors = _errors(history.windows.residuals(network, ordinary if ordinary.any() else unseen))
-        usual = np.maximum(np.nanquantile(errors, _USUAL_QUANTILE, axis=0), _SMALLEST_USUAL)
-        return cls(configuration, network, history.scaler, history.windows.bounds, usual)
+    def of(
+        cls, history: History, configuration: Configuration, weights: dict[str, np.ndarray], device: torch.device
+    ) -> SeriesModel:
+        """Not yet calibrated. A network brings its weights, and a filter learns here what it needs."""
+        if configuration.family == "seasonal":
+            weights = {"course": fit_course(history.scaled[history.learned], history.times[history.learned])}
+        return cls(configuration, weights, history.scaler, history.bounds, np.ones(len(_SPANS)), device)
 
-    def held_out(self, history: History, twin: Network) -> np.ndarray:
-        """A score for each step of history. The twin learned the second half, and stands in on the first."""
-        first, second = (half & ~history.dismissed for half in history.halves)
-        residuals = history.windows.residuals
-        return self._from_residuals(np.where(first, residuals(twin, first), residuals(self.network, second)))
+    def calibrated(self, history: History) -> tuple[SeriesModel, np.ndarray]:
+        """With its usual errors, and its scores in the half that it did not learn."""
+        ordinary = history.unseen & ~history.dismissed  # A network learned the dismissed steps.
+        wanted = ordinary if ordinary.any() else history.unseen
+        errors = mean_errors(history.scaled - self.rebuilt(history.scaled, history.times, wanted))
+        # By parts, so that one old incident does not make the series look dull.
+        tails = [quantile(part, _USUAL_QUANTILE) for part in np.array_split(errors[wanted], _PARTS)]
+        model = replace(self, usual=np.maximum(median(np.array(tails)), _SMALLEST_USUAL))
+        return model, np.log1p(errors / model.usual).mean(axis=1)
+
+    def rebuilt(self, scaled: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """What the wanted steps should have been. NaN for the others."""
+        seen = scaled.clip(*self.bounds)
+        if self.configuration.is_network:
+            rebuilt = Windows(seen[None], self.device).rebuilt(self.network, wanted)[0]
+            # A network errs on a window that is partly filled in, as after a gap. There the nearer guess counts.
+            if (is_partial := _share_missing(scaled, self.network.window) > _MOST_MISSING)[wanted].any():
+                plain = filtered(seen, times, PATCH, None)
+                rebuilt = np.where(is_partial & (np.abs(scaled - plain) < np.abs(scaled - rebuilt)), plain, rebuilt)
+        else:
+            rebuilt = filtered(seen, times, self.configuration.size("window"), self.weights.get("course"))
+        return np.where(wanted, rebuilt, np.nan)
+
+    @cached_property
+    def network(self) -> Network:
+        return stack(self.configuration, [self.weights]).to(self.device)
 
     def context_steps(self) -> int:
         return self.configuration.size("window") + max(steps for steps, _ in _SPANS)
 
-    def score(self, values: np.ndarray) -> np.ndarray:
-        """NaN where the value is missing."""
-        windows = Windows(self.scaler.apply(values), self.bounds, device_of(self.network))
-        return self._from_residuals(windows.residuals(self.network, windows.observed))
-
-    def _from_residuals(self, residuals: np.ndarray) -> np.ndarray:
-        return np.log1p((_errors(residuals) / self.usual).max(axis=1))
+    def score(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Steps by spans; NaN where the value is missing."""
+        scaled = self.scaler.apply(values)
+        return np.log1p(mean_errors(scaled - self.rebuilt(scaled, times, ~np.isnan(scaled))) / self.usual)
 
     def state(self) -> State:
         meta = {
@@ -65,23 +90,24 @@ class SeriesModel:
             "bounds": list(self.bounds),
             "usual": self.usual.tolist(),
         }
-        return State(meta, weights_of(self.network))
+        return State(meta, self.weights)
 
     @classmethod
     def from_state(cls, state: State, device: torch.device) -> SeriesModel:
         meta = state.meta
-        configuration = Configuration(meta["family"], meta["params"])
-        with seeded(0):  # Building draws weights, which must not move the caller's random numbers.
-            network = build(configuration).to(device)
-        load_weights(network, state.arrays)
         scaler = Scaler(np.array(meta["centre"]), np.array(meta["spread"]))
-        return cls(configuration, network, scaler, tuple(meta["bounds"]), np.array(meta["usual"]))
+        configuration = Configuration(meta["family"], meta["params"])
+        return cls(configuration, state.arrays, scaler, tuple(meta["bounds"]), np.array(meta["usual"]), device)
 
 
-def _errors(residuals: np.ndarray) -> np.ndarray:
+def mean_errors(residuals: np.ndarray) -> np.ndarray:
     """Steps by spans: the mean absolute residual around each step that has one."""
     means = [
         pd.Series(np.append(np.abs(residuals), np.full(ahead, np.nan))).rolling(steps, 1).mean().to_numpy()[ahead:]
         for steps, ahead in _SPANS
     ]
     return np.where(np.isnan(residuals)[:, None], np.nan, np.column_stack(means).clip(min=0))
+
+
+def _share_missing(values: np.ndarray, window: int) -> np.ndarray:
+    return 1 - pd.Series(values).rolling(window, 0).count().to_numpy() / window

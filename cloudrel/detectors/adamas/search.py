@@ -1,106 +1,124 @@
-"""The label-free search for one series: Bayesian optimisation on short trainings, then longer ones for the best."""
+"""The label-free search for a service's key series.
+
+Bayesian optimisation tries networks briefly on the first series. The best of them then trains fully on every series,
+as one stack. Beside it each series takes the filter with its lowest objective, since the two kinds err differently.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
 from cloudrel.detectors.adamas.history import History
 from cloudrel.detectors.adamas.model import SeriesModel
-from cloudrel.detectors.adamas.networks import Network
+from cloudrel.detectors.adamas.networks import Network, build, stack
+from cloudrel.detectors.adamas.objective import objective
 from cloudrel.detectors.adamas.space import Configuration, Space
+from cloudrel.detectors.adamas.teaching import budget_for, teach
 from cloudrel.detectors.adamas.trial import Trial
+from cloudrel.detectors.neural.device import weights_of
+from cloudrel.detectors.neural.training import Budget
 from cloudrel.errors import TrainingError
 from cloudrel.series import SeriesKey
 
-_PROPOSALS_PER_ROUND = 5  # Fitting the Gaussian process costs more than trying a candidate briefly.
+_PROPOSALS_PER_ROUND = 4  # Fitting the Gaussian process costs more than trying a candidate briefly.
 _POOL = 128  # random configurations that the acquisition function chooses from
-_SHORT_ROUNDS = (0.03, 0.125)  # the share of the steps after which candidates are rejected
-_REJECTION = 6  # One candidate in this many survives a round.
-_FINALISTS = 2  # at least, since a short training ranks candidates only roughly
-_FEWEST_STEPS = 3
+_PILOTS = 2  # series on which every candidate is tried
+_BRIEF_SHARE = 0.2  # of the steps. Much fewer would only rank the learning rates.
 _FAILURES = (TrainingError, RuntimeError, ValueError, ArithmeticError, MemoryError)
+
+Models = dict[SeriesKey, list[SeriesModel]]  # a network, a filter, or both in that order
 
 
 @dataclass(frozen=True)
 class Plan:
-    candidates: int
+    candidates: int  # networks
     steps: int  # of a full training
     normal_share: float
     early_rejection: bool
+    device: torch.device
+    seed: int
 
 
 @dataclass(eq=False)
 class Candidate:
     configuration: Configuration
     origin: str
-    network: Network | None = None
-    objective: float = math.inf
+    models: dict[SeriesKey, SeriesModel] = field(default_factory=dict)
+    objectives: dict[SeriesKey, float] = field(default_factory=dict)
     steps: int = 0
-    status: str = "trained"
-    fate: str = "another candidate had a lower NFMK"
+    is_brief: bool = False
+    failure: str | None = None
 
-    def fail(self, error: Exception) -> None:
-        self.network, self.objective, self.status, self.fate = None, math.inf, "failed", _first_line(error)
+    @property
+    def is_final(self) -> bool:
+        return not (self.is_brief or self.failure)
+
+    @property
+    def objective(self) -> float:
+        """Over all its series. By logarithms, so that each counts alike."""
+        return math.inf if self.failure else float(np.log(list(self.objectives.values())).mean())
 
 
 class Search:
-    def __init__(self, history: History, space: Space, plan: Plan, seed: int) -> None:
-        self.history, self.space, self.plan = history, space, plan
+    def __init__(self, histories: Mapping[SeriesKey, History], space: Space, plan: Plan) -> None:
+        self.histories, self.space, self.plan = histories, space, plan
         self.candidates: list[Candidate] = []
-        self._random = np.random.default_rng(seed)
+        self._random = np.random.default_rng(plan.seed)
 
-    def run(
-        self, previous: Configuration | None = None, related: Sequence[Configuration] = ()
-    ) -> tuple[SeriesModel, np.ndarray]:
-        """The best model, and its held-out scores.
-
-        `previous` served this series before, and `related` ones serve the service's other series.
-        """
-        shares = (*_SHORT_ROUNDS, 1.0) if self.plan.early_rejection else (1.0,)
-        first, *later = (max(round(self.plan.steps * share), _FEWEST_STEPS) for share in shares)
-        incumbent = self._try(previous, "the previous model's choice", first) if previous else None
-        for configuration in related:
+    def run(self, earlier: Sequence[Configuration] = ()) -> Models:
+        """`earlier` are the previous model's choices, from which the search starts."""
+        for configuration in earlier:
             if configuration.family in self._untried_families():  # One start per family leaves room for proposals.
-                self._try(configuration, "another series' choice", first)
-        self._explore(first)
-        for steps in later:
-            self._promote(steps, None if steps == later[-1] else incumbent)
-        return self._conclude()
+                self._try(self.space.nearest(configuration), "the previous model's choice")
+        for family in self._untried_families():
+            self._try(self.space.draw(self._random, family), "drawn at random")
+        while self.space.ranges and (wanted := self.plan.candidates - len(self.candidates)) > 0:
+            pool, origin = self._proposals()
+            for configuration in pool[: min(wanted, _PROPOSALS_PER_ROUND)]:
+                self._try(configuration, origin)
+        # A failure passes its place to the next in line.
+        for candidate in sorted(self.candidates, key=lambda each: each.objective):
+            if candidate.is_brief and not candidate.failure and not any(each.is_final for each in self.candidates):
+                self._start(candidate, briefly=False)
+        for configuration in self.space.filters:
+            self._filter(configuration, "a filter", list(self.histories))
+        return self._chosen()
 
-    def trials(self, key: SeriesKey) -> list[Trial]:
-        return [
-            Trial(
-                key=key,
-                number=number,
-                family=candidate.configuration.family,
-                params=dict(candidate.configuration.params),
-                objective=None if candidate.status == "failed" else candidate.objective,
-                steps=candidate.steps,
-                status=candidate.status,
-                reason=f"{candidate.origin}; {candidate.fate}",
-            )
-            for number, candidate in enumerate(self.candidates, 1)
-        ]
+    def resume(self, earlier: Models) -> Models:
+        """No search: every series keeps its configuration, and a network goes on from its weights."""
+        for configuration in (model.configuration for models in earlier.values() for model in models):
+            if any(configuration == candidate.configuration for candidate in self.candidates):
+                continue
+            own = {key: each for key in earlier for each in earlier[key] if each.configuration == configuration}
+            if configuration.is_network:
+                self.candidates.append(candidate := Candidate(configuration, "the previous model"))
+                network = stack(configuration, [model.weights for model in own.values()])
+                self._train(
+                    candidate, list(own), network, budget_for(configuration, self.plan.steps, len(own)).resumed()
+                )
+            else:
+                self._filter(configuration, "the previous model", list(own))
+        return self._chosen()
+
+    def trials(self) -> list[Trial]:
+        trials = []
+        for key in self.histories:
+            best = self._best(key)
+            for number, each in enumerate((each for each in self.candidates if key in each.objectives), 1):
+                status, fate = _fate(each, best)
+                family, params = each.configuration.family, dict(each.configuration.params)
+                value, reason = None if each.failure else each.objectives[key], f"{each.origin}; {fate}"
+                trials.append(Trial(key, number, family, params, value, each.steps, status, reason))
+        return trials
 
     def _untried_families(self) -> list[str]:
         tried = {candidate.configuration.family for candidate in self.candidates}
         return [family for family in self.space.ranges if family not in tried]
-
-    def _explore(self, steps: int) -> None:
-        for family in self._untried_families():
-            self._try(self.space.draw(self._random, family), "drawn at random", steps)
-        while (wanted := min(self.plan.candidates - len(self.candidates), _PROPOSALS_PER_ROUND)) > 0:
-            before = len(self.candidates)
-            pool, origin = self._proposals()
-            for configuration in pool:
-                if len(self.candidates) < before + wanted:
-                    self._try(configuration, origin, steps)
-            if len(self.candidates) == before:
-                return
 
     def _proposals(self) -> tuple[list[Configuration], str]:
         """New configurations, the most informative first."""
@@ -118,59 +136,61 @@ class Search:
             return pool, f"drawn at random, as the Gaussian process failed ({_first_line(error)})"
         return [pool[index] for index in np.argsort(-gain, kind="stable")], "proposed by max-value entropy search"
 
-    def _try(self, configuration: Configuration, origin: str, steps: int) -> Candidate | None:
-        if configuration.family not in self.space.ranges:
-            return None
-        candidate = Candidate(self.space.nearest(configuration), origin)
-        if any(candidate.configuration == other.configuration for other in self.candidates):
-            return None
-        self.candidates.append(candidate)
-        self._train(candidate, steps)
-        return candidate
+    def _try(self, configuration: Configuration, origin: str) -> None:
+        self.candidates.append(candidate := Candidate(configuration, origin))
+        self._start(candidate, briefly=self.plan.early_rejection)
 
-    def _promote(self, steps: int, incumbent: Candidate | None) -> None:
-        """Train the best few on to `steps`, and stop the rest. A failure passes its place to the next in line."""
-        ranked = self._ranked()
-        places = max(math.ceil(len(ranked) / _REJECTION), _FINALISTS)
-        for rank, candidate in enumerate(ranked, 1):
-            if places > 0 or candidate is incumbent:  # A proven configuration may be a slow starter.
-                self._train(candidate, steps)
-                places -= candidate.status != "failed"
-            else:
-                candidate.status, candidate.fate = "stopped", f"its NFMK ranked {rank} of {len(ranked)}"
+    def _start(self, candidate: Candidate, briefly: bool) -> None:
+        keys = list(self.histories)[: _PILOTS if briefly else None]
+        steps = math.ceil(self.plan.steps * (_BRIEF_SHARE if briefly else 1))
+        budget = budget_for(candidate.configuration, steps, len(keys))
+        candidate.is_brief = briefly
+        self._train(candidate, keys, build(candidate.configuration, len(keys), self.plan.seed), budget)
 
-    def _train(self, candidate: Candidate, steps: int) -> None:
+    def _train(self, candidate: Candidate, keys: list[SeriesKey], network: Network, budget: Budget) -> None:
+        candidate.objectives = dict.fromkeys(keys, math.inf)
         try:
-            candidate.network = candidate.network or self.history.untrained(candidate.configuration)
-            more = max(steps - candidate.steps, 1)
-            candidate.steps += self.history.teach(candidate.network, candidate.configuration, more)
-            candidate.objective = self.history.objective(candidate.network, self.plan.normal_share)
+            histories = [self.histories[key] for key in keys]
+            candidate.steps = teach(network.to(self.plan.device), histories, budget, self.plan.seed)
+            weights = weights_of(network)
+            for member, key in enumerate(keys):
+                self._judge(candidate, key, {name: array[member] for name, array in weights.items()})
         except _FAILURES as error:
-            candidate.fail(error)
+            candidate.failure = _first_line(error)
 
-    def _conclude(self) -> tuple[SeriesModel, np.ndarray]:
-        """The best candidate is the model. Its twin, which NFMK never judged, serves only the held-out scores."""
-        while remaining := self._ranked() or self._ranked("stopped"):
-            best = remaining[0]
-            if best.status == "stopped":
-                best.status = "trained"
-                self._train(best, self.plan.steps)
-            if best.network is None:
-                continue
-            try:
-                twin = self.history.untrained(best.configuration)
-                self.history.teach(twin, best.configuration, self.plan.steps, half=1)
-            except _FAILURES as error:
-                best.fail(error)
-            else:
-                best.status, best.fate = "chosen", "it had the lowest NFMK of the last round"
-                model = SeriesModel.calibrated(self.history, best.configuration, best.network)
-                return model, model.held_out(self.history, twin)
-        raise TrainingError(f"every candidate failed; the last: {self.candidates[-1].fate}")
+    def _filter(self, configuration: Configuration, origin: str, keys: list[SeriesKey]) -> None:
+        self.candidates.append(candidate := Candidate(configuration, origin))
+        for key in keys:
+            self._judge(candidate, key, {})
 
-    def _ranked(self, status: str = "trained") -> list[Candidate]:
-        matching = (candidate for candidate in self.candidates if candidate.status == status)
-        return sorted(matching, key=lambda candidate: candidate.objective)
+    def _judge(self, candidate: Candidate, key: SeriesKey, weights: dict[str, np.ndarray]) -> None:
+        model = candidate.models[key] = SeriesModel.of(
+            self.histories[key], candidate.configuration, weights, self.plan.device
+        )
+        candidate.objectives[key] = objective(model, self.histories[key], self.plan.normal_share)
+
+    def _best(self, key: SeriesKey) -> list[Candidate]:
+        """Of each kind."""
+        finalists = [each for each in self.candidates if each.is_final and key in each.objectives]
+        kinds = ([each for each in finalists if each.configuration.is_network == kind] for kind in (True, False))
+        return [min(kind, key=lambda each: each.objectives[key]) for kind in kinds if kind]
+
+    def _chosen(self) -> Models:
+        chosen = {key: [each.models[key] for each in best] for key in self.histories if (best := self._best(key))}
+        if len(chosen) < len(self.histories):
+            failure = next(each.failure for each in reversed(self.candidates) if each.failure)
+            raise TrainingError(f"every candidate failed; the last: {failure}")
+        return chosen
+
+
+def _fate(candidate: Candidate, best: list[Candidate]) -> tuple[str, str]:
+    if candidate.failure:
+        return "failed", candidate.failure
+    if candidate in best:
+        return "chosen", "it had the lowest NFMK of its kind"
+    if candidate.is_final:
+        return "trained", "another candidate had a lower NFMK"
+    return "stopped", "others had a lower NFMK after a brief training"
 
 
 def _first_line(error: Exception) -> str:

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FAMILIES = ("autoencoder", "vae", "lstm", "transformer")
+NETWORKS = ("autoencoder", "vae", "lstm", "transformer")
+FILTERS = ("median", "seasonal")
+FAMILIES = NETWORKS + FILTERS
+TAIL = 6  # Only a window's last steps are scored, so that a residual looks TAIL - 1 steps ahead.
 PATCH = 10  # The LSTM and the Transformer read this many steps as one token, so a window is a multiple of it.
 
 Ranges = dict[str, tuple[float, float]]
@@ -27,6 +30,8 @@ _DEFAULT: dict[str, Ranges] = {
     "lstm": {"hidden": (16, 64)},
     "transformer": {"hidden": (12, 32), "heads": (1, 4), "layers": (1, 2)},
 }
+_FILTER_WINDOWS = (10, 30, 80, 240)
+_SEASONAL_DAYS = 4
 
 
 @dataclass(frozen=True)
@@ -34,20 +39,31 @@ class Configuration:
     family: str
     params: dict[str, int | float]
 
+    @property
+    def is_network(self) -> bool:
+        return self.family in NETWORKS
+
     def size(self, name: str) -> int:
         return int(self.params[name])
 
 
 class Space:
-    """Every parameter is searched on a logarithmic scale."""
+    """Every parameter of a network is searched on a logarithmic scale. The filters are few, and are all listed."""
 
-    def __init__(self, families: Sequence[str], preset: str, history_steps: int) -> None:
+    def __init__(self, families: Sequence[str], preset: str, history_steps: int, day: int) -> None:
         table = _PAPER if preset == "paper" else _DEFAULT
         # A window that spans much of the history leaves too few different ones to learn from.
         longest = max(history_steps // 4 // PATCH, 1) * PATCH
         shortest, widest = table["common"]["window"]
         common = table["common"] | {"window": (min(shortest, longest), min(widest, longest))}
-        self.ranges = {family: common | table[family] for family in families}
+        self.ranges = {family: common | table[family] for family in families if family in NETWORKS}
+        is_short = history_steps < _SEASONAL_DAYS * day and set(families) != {"seasonal"}
+        self.filters = [
+            Configuration(family, {"window": window})
+            for family in families
+            for window in _FILTER_WINDOWS
+            if family in FILTERS and window <= longest and not (family == "seasonal" and is_short)
+        ]
         self._names = sorted({name for ranges in self.ranges.values() for name in ranges})
 
     def draw(self, random: np.random.Generator, family: str | None = None) -> Configuration:

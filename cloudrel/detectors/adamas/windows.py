@@ -1,54 +1,57 @@
-"""Cuts one scaled series into windows, and turns a network's rebuilt windows into a residual per step."""
+"""Cuts scaled series into windows, and turns a stack's rebuilt windows into a value per step."""
 
 from __future__ import annotations
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from cloudrel.detectors.adamas.networks import Network
+from cloudrel.detectors.adamas.space import TAIL
 
-TAIL = 6  # Only a window's last steps are scored, so that a residual looks TAIL - 1 steps ahead.
-_BATCH = 1024
+_CELLS = 2048  # members times windows that are rebuilt together
 
 
 class Windows:
-    """A window is named by its last step, which may lie up to TAIL - 1 steps past the series' end."""
+    """Arrays are series by steps. A window is named by its last step, which may lie up to TAIL - 1 past the end."""
 
-    def __init__(self, scaled: np.ndarray, bounds: tuple[float, float], device: torch.device) -> None:
-        self.bounds, self.device = bounds, device
-        self.observed = ~np.isnan(scaled)
-        self.scaled = scaled
-        padded = np.append(scaled, np.full(TAIL - 1, np.nan))
-        missing, steps = np.isnan(padded), np.arange(len(padded))
-        following = np.minimum.accumulate(np.where(missing, steps[-1], steps)[::-1])[::-1]
-        self._following = torch.tensor(following.copy(), device=device)
-        self._latest = torch.tensor(np.maximum.accumulate(np.where(missing, 0, steps)), device=device)
-        self._values = torch.tensor(np.nan_to_num(padded), dtype=torch.float32, device=device)
+    def __init__(self, scaled: np.ndarray, device: torch.device) -> None:
+        self.device = device
+        padded = np.pad(scaled, ((0, 0), (0, TAIL - 1)), constant_values=np.nan)
+        missing, steps = np.isnan(padded), np.arange(padded.shape[1])
+        following = np.minimum.accumulate(np.where(missing, steps[-1], steps)[:, ::-1], axis=1)[:, ::-1]
+        latest = np.maximum.accumulate(np.where(missing, 0, steps), axis=1)
+        known = np.nan_to_num(padded).astype(np.float32)
+        ahead, behind = (np.take_along_axis(known, rows, axis=1) for rows in (following, latest))
+        self._ahead, self._behind, self._latest = (torch.tensor(x, device=device) for x in (ahead, behind, latest))
+        self._steps = scaled.shape[1]
 
-    def steps(self, ends: torch.Tensor, length: int) -> torch.Tensor:
-        return (ends[:, None] + torch.arange(1 - length, 1, device=self.device)).clamp(min=0)
+    def steps(self, ends: Tensor, length: int) -> Tensor:
+        """Series by windows by time, from `ends`, which is series by windows."""
+        return (ends[..., None] + torch.arange(1 - length, 1, device=self.device)).clamp(min=0)
 
-    def cut(self, ends: torch.Tensor, length: int) -> torch.Tensor:
+    def cut(self, steps: Tensor) -> Tensor:
         """A gap takes the next value within the window, or else the last, so that data resumes without a jump."""
-        return self._values.take(self._following.take(self.steps(ends, length)).minimum(self._latest[ends, None]))
+        ends = steps[..., -1:]
+        return torch.where(steps > pick(self._latest, ends), pick(self._behind, ends), pick(self._ahead, steps))
 
-    def rebuilt_tails(self, network: Network, windows: torch.Tensor) -> np.ndarray:
-        """The network sees nothing beyond the normal range, so it cannot follow a series that leaves it."""
-        with torch.no_grad():
-            return network(windows.clamp(*self.bounds))[:, -TAIL:].cpu().numpy()
+    @torch.no_grad()
+    def rebuilt(self, network: Network, wanted: np.ndarray) -> np.ndarray:
+        """At least at the wanted steps, each series' mean over the TAIL windows that rebuild the step."""
+        members, ends = len(self._ahead), ends_covering(wanted)
+        tails = np.full((members, self._steps + TAIL - 1, TAIL), np.nan)
+        if len(ends):
+            batches = torch.tensor(ends, device=self.device).expand(members, -1).split(max(_CELLS // members, 1), dim=1)
+            parts = [network(self.cut(self.steps(batch, network.window)))[..., -TAIL:] for batch in batches]
+            tails[:, ends] = torch.cat(parts, dim=1).cpu().numpy()
+        return np.mean([tails[:, lag : lag + self._steps, -1 - lag] for lag in range(TAIL)], axis=0)
 
-    def residuals(self, network: Network, wanted: np.ndarray) -> np.ndarray:
-        """Each wanted step's value minus its mean over the TAIL windows that rebuild it. NaN for the other steps."""
-        result, wanted = np.full(len(self.scaled), np.nan), wanted & self.observed
-        if wanted.any():
-            steps, ends = np.flatnonzero(wanted), ends_covering(wanted)
-            tails = np.zeros((len(self._values), TAIL))
-            batches = (self.cut(batch, network.window) for batch in torch.tensor(ends).to(self.device).split(_BATCH))
-            tails[ends] = np.concatenate([self.rebuilt_tails(network, batch) for batch in batches])
-            result[steps] = self.scaled[steps] - sum(tails[steps + lag, -1 - lag] for lag in range(TAIL)) / TAIL
-        return result
+
+def pick(table: Tensor, steps: Tensor) -> Tensor:
+    """Each series' entries at its own steps."""
+    return table.gather(1, steps.flatten(1)).view(steps.shape)
 
 
 def ends_covering(flags: np.ndarray) -> np.ndarray:
     """The windows with a flagged step in their tail."""
-    return np.flatnonzero(np.convolve(flags, np.ones(TAIL)))
+    return np.flatnonzero(np.convolve(flags, np.ones(TAIL))) if len(flags) else np.zeros(0, int)

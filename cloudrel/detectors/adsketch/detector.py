@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import reduce
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from cloudrel.detectors.adsketch.discovery import usual_percentile
+from cloudrel.detectors.adsketch.discovery import discover, rediscover, usual_percentile
 from cloudrel.detectors.adsketch.joins import subsequences
 from cloudrel.detectors.adsketch.sketch import LARGEST_RADIUS, MAX_SERIES, Sketch, new_patterns
 from cloudrel.detectors.adsketch.training import inherit, train_sketch
+from cloudrel.detectors.moving import AFFORDABLE, moving
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS, Detector, Hints, Options, Scores
 from cloudrel.errors import InputError
 from cloudrel.series import Panel, SeriesKey
@@ -25,6 +27,7 @@ from cloudrel.wording import count
 _LEAST_LENGTHS = 3  # A series needs values for this many whole subsequences.
 _FULL_EFFORT_SERIES = 50  # Beyond this many series, they share the budget.
 _SKETCH_NUMBERS = ("typical", "tolerance", "next_number", "episode_began")
+_MOST_NEW = 0.05  # of a series' subsequences, or its patterns are discovered anew
 _VOTE = 0.9  # A step is flagged when this share of the subsequences around it is abnormal.
 
 
@@ -94,8 +97,10 @@ class ADSketch(Detector):
         novelty = np.full(history.values.shape, np.nan)
         for column, rows, shapes in self._subsequences(history, 0):
             first_number = rounds_used * MAX_SERIES + column
+            clusters = self._known_clusters(previous, column, shapes) if previous and hints.resume else None
+            clusters = clusters or discover(shapes, self.params.percentile, effort)
             sketch, novelty[rows, column] = train_sketch(
-                rows, shapes, touches_dismissed[rows], self.params.percentile, effort, first_number
+                rows, shapes, clusters, touches_dismissed[rows], self.params.percentile, first_number
             )
             self._sketches.append(sketch)
         if previous:
@@ -126,6 +131,9 @@ class ADSketch(Detector):
             flagged.any(axis=1) & (total > self._bar),
             rearrange(np.where(flagged, numbers, -1), self._keys, panel.keys, -1),
         )
+
+    def threshold(self) -> float:
+        return self._bar
 
     def adapt(self, panel: Panel, start: int = 0) -> None:
         for column, rows, shapes in self._subsequences(panel, start):
@@ -185,7 +193,7 @@ class ADSketch(Detector):
 
     def _usable_keys(self, history: Panel) -> tuple[SeriesKey, ...]:
         enough = (~np.isnan(history.values)).sum(axis=0) >= _LEAST_LENGTHS * self.params.length
-        return tuple(key for key, usable in zip(history.keys, enough, strict=True) if usable)
+        return tuple(moving(history, list(compress(history.keys, enough)), AFFORDABLE))
 
     def _subsequences(self, panel: Panel, start: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each modelled series with a value from `start` on: its column, those rows, and their subsequences."""
@@ -196,6 +204,21 @@ class ADSketch(Detector):
 
     def _steps(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         return rows + (panel.start - self._origin) // self._step
+
+    def _known_clusters(
+        self, previous: ADSketch, column: int, shapes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """None unless the previous model's patterns still hold nearly all of this series."""
+        if (previous.params, previous._step) != (self.params, self._step) or self._keys[column] not in previous._keys:
+            return None
+        old = previous._keys.index(self._keys[column])
+        raw = shapes * self._scaler.spread[column] + self._scaler.centre[column]
+        matches = previous._sketches[old].match((raw - previous._scaler.centre[old]) / previous._scaler.spread[old])
+        return (
+            None
+            if matches.abnormal.mean() > _MOST_NEW
+            else rediscover(shapes, matches.nearest_normal, matches.abnormal)
+        )
 
     def _inherit_from(self, previous: ADSketch) -> None:
         if (previous.params.length, previous._step) != (self.params.length, self._step):

@@ -24,6 +24,15 @@ def discover(shapes: np.ndarray, percentile: float, effort: float) -> tuple[np.n
     return _propagate_affinity(means_by(pools, shapes))[pools], isolated
 
 
+def rediscover(shapes: np.ndarray, nearest: np.ndarray, is_new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same from an earlier sketch, whose patterns keep their members. What is new to it is a candidate."""
+    labels = nearest.copy()
+    if is_new.any():
+        pools = _farthest_first(shapes[is_new], _SUBGRAPH_LIMIT // 3)
+        labels[is_new] = nearest.max() + 1 + _propagate_affinity(means_by(pools, shapes[is_new]))[pools]
+    return np.unique(labels, return_inverse=True)[1], is_new
+
+
 def pool(points: np.ndarray, apart: np.ndarray, limit: int, apart_limit: int) -> np.ndarray:
     """Labels that put the points marked `apart` into at most `apart_limit` pools, and the others into `limit`."""
     labels = np.zeros(len(points), np.intp)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cloudrel.detectors.adsketch.discovery import discover, means_by, pool, sums_by
+from cloudrel.detectors.adsketch.discovery import means_by, pool, sums_by
 from cloudrel.detectors.adsketch.joins import cross_join
 from cloudrel.detectors.adsketch.sketch import (
     ABNORMAL_LIMIT,
@@ -27,10 +27,18 @@ _RARE_EPISODES, _RARE_SHARE = 3, 0.02  # A cluster below both is no habit of the
 
 
 def train_sketch(
-    steps: np.ndarray, shapes: np.ndarray, dismissed: np.ndarray, percentile: float, effort: float, first_number: int
+    steps: np.ndarray,
+    shapes: np.ndarray,
+    clusters: tuple[np.ndarray, np.ndarray],
+    dismissed: np.ndarray,
+    percentile: float,
+    first_number: int,
 ) -> tuple[Sketch, np.ndarray]:
-    """The sketch, and each subsequence's novelty to patterns that were averaged without it."""
-    labels, candidate = discover(shapes, percentile, effort)
+    """The sketch, and each subsequence's novelty to patterns that were averaged without it.
+
+    `clusters` is each subsequence's cluster, and whether it is an anomaly candidate.
+    """
+    labels, candidate = clusters
     abnormal = _abnormal_clusters(steps, shapes, labels, candidate, dismissed)
     merged = pool(means_by(labels, shapes), abnormal, NORMAL_LIMIT, ABNORMAL_LIMIT)[labels]
     is_normal = ~abnormal[labels]

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, replace
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
 
 from cloudrel.detectors.isolate.learning import learn
-from cloudrel.detectors.isolate.model import SMOOTHING_REACH, Model
+from cloudrel.detectors.isolate.model import Model
+from cloudrel.detectors.isolate.network import Network
 from cloudrel.detectors.isolate.params import PAPER, Params
 from cloudrel.detectors.isolate.shift import Shift
+from cloudrel.detectors.moving import moving
 from cloudrel.detectors.neural.device import choose_device
 from cloudrel.detectors.neural.windows import evenly, peaks
 from cloudrel.detectors.protocol import Cause, Detector, Hints, Options, Scores
@@ -47,11 +50,16 @@ class Isolate(Detector):
         if reason := self.why_not(history):
             raise InputError(f"{self.name} {reason}")
         hints, nowhere = hints or Hints(), np.zeros(len(history), bool)
-        groups = split(_usable(history), self.params.max_series)
+        groups = split(moving(history, _usable(history), fewest=2), self.params.max_series)
         self._keys = tuple(key for group in groups for key in group)
         values, confirmed = history.select(self._keys).values, nowhere
         scaler, borders = Scaler.fit(values), np.cumsum([len(group) for group in groups])[:-1]
-        signs = np.concatenate([_signs(part) for part in np.split(scaler.apply(values), borders, axis=1)])
+        if previous := self._resumable(hints):
+            known = [model.network for model in previous._models if isinstance(model.network, Network)]
+            signs = np.sign(previous._scaler.spread)
+        else:
+            known = []
+            signs = np.concatenate([_signs(part) for part in np.split(scaler.apply(values), borders, axis=1)])
         self._scaler = Scaler(scaler.centre, signs * scaler.spread)
         if hints.confirmed is not None and hints.unblanked is not None:
             confirmed = hints.confirmed
@@ -59,7 +67,10 @@ class Isolate(Detector):
         dismissed = nowhere if hints.dismissed is None else hints.dismissed & ~confirmed
         options = replace(self.options, effort=self.options.effort / math.sqrt(len(groups)))
         parts = np.split(self._scaler.apply(values), borders, axis=1)
-        learned = [learn(part, dismissed, confirmed, self.params, options) for part in parts]
+        learned = [
+            learn(part, dismissed, confirmed, self.params, options, network)
+            for part, network in zip_longest(parts, known)
+        ]
         self._models = [item.model for item in learned]
         self._facts = {
             "series": len(self._keys),
@@ -70,21 +81,18 @@ class Isolate(Detector):
         return np.fmax.reduce([item.held_out for item in learned])
 
     def context_steps(self) -> int:
-        return self.params.window - 1 + SMOOTHING_REACH
+        return self.params.window - 1 + self._models[0].reach
 
     def score(self, panel: Panel, start: int = 0) -> Scores:
         if start >= len(panel):
             return Scores(np.zeros(0), np.zeros((0, len(panel.keys))))
         first = max(start - self.context_steps(), 0)
         parts = [model.score(values, start - first) for model, _, values in self._by_group(panel.rows(first))]
-        totals, by_series = zip(*parts, strict=True)
-        return Scores(np.max(totals, axis=0), rearrange(np.hstack(by_series), self._keys, panel.keys, 0.0))
+        total = np.max([part.mean(axis=1) for part in parts], axis=0)
+        return Scores(total, rearrange(np.hstack(parts), self._keys, panel.keys, 0.0))
 
     def culprits(self, panel: Panel, start: int, stop: int) -> list[Cause]:
-        """Series by their change in attention between history and the window, weighted by reconstruction errors.
-
-        Equation 6 sums the change unweighted. Here each pair's is divided between the two in the ratio of their errors.
-        """
+        """Series by their change in attention between history and the window (equation 6), times their errors."""
         causes = [cause for shift in self.shifts(panel, start, stop) for cause in shift.causes()]
         return sorted(causes, key=lambda cause: -cause.score)
 
@@ -92,13 +100,15 @@ class Isolate(Detector):
         """The evidence behind `culprits`, for each group that has values in the window."""
         window, most = self.params.window, math.ceil(_CULPRIT_WINDOWS / math.ceil(len(self._models) / 4))
         first, shifts = max(start - window + 1, 0), []
+        levels = dict(zip(self._keys, np.abs(self._scaler.centre / self._scaler.spread), strict=True))
         for model, keys, values in self._by_group(panel.rows(first, max(stop, first))):
             steps = np.flatnonzero(~np.isnan(values[start - first :]).all(axis=1)) + start - first
             if len(steps):
                 steps = peaks(steps, np.nansum(np.square(values[steps]), axis=1), most)
                 # Only the chosen windows' rows, end to end, so that a long span costs no more than a short one.
                 rows = (steps[:, None] + np.arange(1 - window, 1)).clip(min=0).ravel()
-                shifts.append(Shift.measure(model, keys, values[rows], np.arange(window - 1, len(rows), window)))
+                ends = np.arange(window - 1, len(rows), window)
+                shifts.append(Shift.measure(model, keys, values[rows], ends, np.array([levels[key] for key in keys])))
         return shifts
 
     def describe(self) -> dict[str, Any]:
@@ -120,6 +130,12 @@ class Isolate(Detector):
         device, groups = choose_device(self.options.device), range(self._facts["groups"])
         self._models = [Model.from_arrays(state.part(f"group{number}"), self.params, device) for number in groups]
         return self
+
+    def _resumable(self, hints: Hints) -> Isolate | None:
+        previous = hints.previous
+        if hints.resume and isinstance(previous, Isolate):
+            return previous if (previous._keys, previous.params) == (self._keys, self.params) else None
+        return None
 
     def _by_group(self, panel: Panel) -> list[tuple[Model, tuple[SeriesKey, ...], np.ndarray]]:
         values, groups, first = self._scaler.apply(panel.select(self._keys).values), [], 0

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,18 +13,20 @@ from cloudrel.detectors.isolate.gaussian import Gaussian
 from cloudrel.detectors.isolate.model import Model
 from cloudrel.detectors.isolate.network import Network
 from cloudrel.detectors.isolate.params import Params
-from cloudrel.detectors.neural.device import choose_device, device_of, seeded
+from cloudrel.detectors.neural.device import choose_device, seeded
 from cloudrel.detectors.neural.training import Budget, train, training_size
-from cloudrel.detectors.neural.windows import evenly, peaks, trailing_windows
+from cloudrel.detectors.neural.windows import evenly, peaks
 from cloudrel.detectors.protocol import Options
+from cloudrel.series.arrays import quantile
 
 _HELD_OUT_SHARE = 0.25
 _MOST_WINDOWS = 4096  # Neighbouring windows overlap, so a long history loses little by skipping some.
+_BATCH_CELLS = 512  # windows times series in a training batch, at most
 _FEWEST_TRUSTED = 64
 _MOST_POSITIVE_SHARE = 0.1
 _LASTING = 7  # neighbouring windows, most of which must have a large error
 _FIRST_STAGE_SHARE = 0.25  # of the training steps
-_TAIL, _TAIL_DEVIATIONS = 0.99, 2.58  # a quantile of the absolute error, and where a Gaussian has it
+_TAIL, _TAIL_DEVIATIONS = 0.997, 2.97  # a quantile of the absolute error, and where a Gaussian has it
 _LEAST_ERROR = 0.2  # In spreads. A series that is rebuilt almost exactly would otherwise alarm on a trifle.
 _FEEDBACK_SHARE = 0.05  # Windows with a verdict are repeated up to this share of the samples.
 
@@ -37,9 +40,14 @@ class Learned:
 
 
 def learn(
-    values: np.ndarray, dismissed: np.ndarray, confirmed: np.ndarray, params: Params, options: Options
+    values: np.ndarray,
+    dismissed: np.ndarray,
+    confirmed: np.ndarray,
+    params: Params,
+    options: Options,
+    known: Network | None = None,
 ) -> Learned:
-    """Train on one group's scaled series. A window is named by its last step."""
+    """Train on one group's scaled series, or go on from a `known` network. A window is named by its last step."""
     reported = ~np.isnan(values).all(axis=1)
     judged = np.flatnonzero(reported & (dismissed | confirmed))
     unlabelled = np.flatnonzero(reported & ~dismissed & ~confirmed)
@@ -53,38 +61,50 @@ def learn(
     taught = np.concatenate([earlier, judged])
 
     with seeded(options.seed):
-        network = Network(values.shape[1], params).to(choose_device(options.device))
+        network = (deepcopy(known) or Network(values.shape[1], params)).to(choose_device(options.device))
     levels = Gaussian.fit(values[taught[~confirmed[taught]]])
     model = Model(params, network, levels, usual_error=np.empty(0), usual_attention=np.empty(0))
+    network.adopt(model.windows(values)[earlier], afresh=known is None)
     # A short history is learned in fewer steps, and more would only memorise it.
-    budget = options.effort * params.steps * min(1, np.sqrt(len(earlier) / _MOST_WINDOWS))
-    positive, steps = confirmed.copy(), 0
+    amount = options.effort * params.steps * min(1, np.sqrt(len(earlier) / _MOST_WINDOWS))
+    batch_size = min(params.batch_size, max(_BATCH_CELLS // values.shape[1], 2))
+    budget, positive, steps = Budget(round(amount), batch_size, params.learning_rate, checks=4), confirmed.copy(), 0
     if params.pseudo_labels:
-        trusted = np.concatenate([judged[~confirmed[judged]], _calmest(values, earlier, levels, params.trusted_share)])
-        calm_later = _calmest(values, checked, levels, params.trusted_share)
-        steps = _descend(model, values, positive, trusted, calm_later, _FIRST_STAGE_SHARE * budget, options.seed)
+        if not known:  # Otherwise last week's model is the first one, which labels the rest.
+            calm, calm_later = (_calmest(values, each, levels, params.trusted_share) for each in (earlier, checked))
+            first = replace(budget, steps=round(_FIRST_STAGE_SHARE * amount), checks=1)
+            steps = _descend(
+                model,
+                values,
+                positive,
+                np.concatenate([judged[~confirmed[judged]], calm]),
+                calm_later,
+                first,
+                options.seed,
+            )
         candidates = np.concatenate([earlier, checked])
         positive[candidates] = _pseudo_labels(model.residuals(values, candidates), params) & ~dismissed[candidates]
-    steps += _descend(model, values, positive, taught, checked, budget - steps, options.seed)
+    rest = budget.resumed() if known else replace(budget, steps=budget.steps - steps)
+    steps += _descend(model, values, positive, taught, checked, rest, options.seed)
 
-    normal = np.concatenate([taught, checked])
-    normal = normal[~positive[normal]]
-    residuals = model.residuals(values, normal)
-    model.usual_error = _usual_error(residuals[np.isin(normal, taught)])
+    normal = taught[~positive[taught]]
+    learned = model.residuals(values, normal)
+    unseen = model.residuals(np.where(confirmed[:, None], np.nan, values), np.arange(later[0], len(values)))
+    model.usual_error = _usual_error(learned)
     held_out = np.full(len(values), np.nan)
-    held_out[later] = model.score(np.where(confirmed[:, None], np.nan, values), later[0])[0][later - later[0]]
+    held_out[later] = model.scores_from(unseen).mean(axis=1)[later - later[0]]
     # The latest steps have given their scores, and may now tell how large an error is usual.
-    model.usual_error = _usual_error(residuals)
-    model.usual_attention = model.attention(values, evenly(normal, 1024))
+    checked = checked[~positive[checked]]
+    model.usual_error = _usual_error(np.concatenate([learned, unseen[checked - later[0]]]))
+    model.usual_attention = model.attention(values, evenly(np.concatenate([normal, checked]), 512))
     return Learned(model, held_out, int(positive.sum()), steps)
 
 
 def _usual_error(residuals: np.ndarray) -> np.ndarray:
     """Each series' scale comes from the tail of its errors, so that one with routine bursts is allowed them."""
-    seen = [np.abs(column[~np.isnan(column)]) for column in residuals.T]
-    tails = np.array([np.quantile(errors, _TAIL) if len(errors) else 0 for errors in seen]) / _TAIL_DEVIATIONS
+    tails = np.nan_to_num(quantile(np.abs(residuals), _TAIL)) / _TAIL_DEVIATIONS
     # One imagined error of a full spread keeps a series that was hardly seen from looking exact.
-    doubt = 1 / np.array([len(errors) + 1 for errors in seen])
+    doubt = 1 / (np.count_nonzero(~np.isnan(residuals), axis=0) + 1)
     return np.sqrt(tails**2 + _LEAST_ERROR**2 + doubt)
 
 
@@ -97,7 +117,7 @@ def _calmest(values: np.ndarray, steps: np.ndarray, levels: Gaussian, share: flo
 
 def _pseudo_labels(residuals: np.ndarray, params: Params) -> np.ndarray:
     """The paper's score lies in [0, 1]. Here the median error maps to 0.5, and nine times as much to 0.9."""
-    error = np.nanmean(np.square(residuals), axis=1)
+    error = np.nanmean(np.square(residuals), axis=(1, 2))
     # Only a lasting error counts. Brief bursts are part of many services' normal life, and must be learned as such.
     error = np.median(sliding_window_view(np.pad(error, _LASTING // 2, mode="reflect"), _LASTING), axis=1)
     score = error / (error + np.median(error) + 1e-6)
@@ -110,20 +130,17 @@ def _descend(
     positive: np.ndarray,
     taught: np.ndarray,
     checked: np.ndarray,
-    steps: float,
+    budget: Budget,
     seed: int,
 ) -> int:
-    params, device = model.params, device_of(model.network)
-    ends = torch.as_tensor(np.concatenate([taught, checked]), device=device)
-    windows, labels = model.windows(values)[ends], torch.as_tensor(positive, device=device)[ends]
-    # Positive steps do not count in a normal window that merely follows them.
-    tainted = trailing_windows(positive[:, None], params.window, device)[ends] * ~labels[:, None, None]
-    present = trailing_windows(~np.isnan(values), params.window, device)[ends] * (1 - tainted)
+    network, steps = model.network, np.concatenate([taught, checked])
+    assert isinstance(network, Network)
+    windows = model.windows(values)[steps]
+    present, labels = (torch.as_tensor(flags[steps], device=windows.device) for flags in (~np.isnan(values), positive))
 
     def loss(batch: torch.Tensor, _progress: float) -> torch.Tensor:
         # Windows are stretched up to twofold, which teaches that relations hold beyond the range of history.
-        stretch = 1 + torch.rand(len(batch), 1, 1, device=device)
-        return model.network.loss(stretch * windows[batch], present[batch], labels[batch])
+        stretch = 1 + torch.rand(len(batch), 1, 1, device=windows.device)
+        return network.loss(stretch * windows[batch], present[batch], labels[batch])
 
-    budget = Budget(round(steps), params.batch_size, params.learning_rate, len(checked) / len(ends), checks=5)
-    return train(model.network, loss, len(ends), budget, seed).steps
+    return train(network, loss, len(steps), replace(budget, validation_share=len(checked) / len(steps)), seed).steps

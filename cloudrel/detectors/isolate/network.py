@@ -1,4 +1,8 @@
-"""ISOLATE's network: a relational-temporal embedding that feeds a label-conditional VAE."""
+"""ISOLATE's network. It rebuilds each metric's latest value twice, and neither way sees that value.
+
+Once from its past: the relational-temporal embedding feeds a label-conditional VAE, whose output weighs the earlier
+steps. And once from its relatives at that moment, by attention.
+"""
 
 from __future__ import annotations
 
@@ -7,99 +11,118 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from cloudrel.detectors.isolate.params import Params
-from cloudrel.detectors.isolate.relational import Attention, RelationalEmbedding
+from cloudrel.detectors.isolate.relational import Attention, RelationalEmbedding, Relatives
+from cloudrel.detectors.isolate.temporal import TemporalEmbedding
 
-_DILATIONS = (1, 2, 4)
-_VARIANCE = 0.25  # of the decoder, in squared spreads
-_DECAY = 0.5  # Each step of a window weighs this much of the next one in the loss.
-_MARGIN = 1.0  # The error per value at which a positive window is far enough from normal.
+_PRIOR_WEIGHT = 0.01  # of the divergence and the embedding's error, against the error of a value
+_MARGIN = 1.0  # The mean error at which a positive window is far enough from normal.
 _POSITIVE_WEIGHT = 0.1  # Positives have large errors, which would otherwise take over the shared weights.
-
-
-class CausalConvolution(nn.Module):
-    """Dilated causal convolution of width two, batch normalisation and ReLU, on batch by time by channel."""
-
-    def __init__(self, inputs: int, size: int, dilation: int) -> None:
-        super().__init__()
-        self.kernel, self.norm, self.dilation = nn.Linear(2 * inputs, size, bias=False), nn.BatchNorm1d(size), dilation
-
-    def forward(self, steps: Tensor) -> Tensor:
-        earlier = functional.pad(steps, (0, 0, self.dilation, 0))[:, : steps.shape[1]]
-        mixed = self.kernel(torch.cat([earlier, steps], dim=2))
-        return self.norm(mixed.flatten(0, 1)).relu().view_as(mixed)
-
-
-class TemporalEmbedding(nn.Module):
-    def __init__(self, series: int, size: int) -> None:
-        super().__init__()
-        self.recurrent = nn.GRU(series, size, batch_first=True)
-        blocks = (CausalConvolution(size if dilation > 1 else series, size, dilation) for dilation in _DILATIONS)
-        self.convolutions = nn.Sequential(*blocks)
-
-    def forward(self, windows: Tensor) -> Tensor:
-        steps = windows.mT.contiguous()
-        return torch.cat([self.recurrent(steps)[0], self.convolutions(steps)], dim=2).mean(dim=1)
+_LEAST_UNIT = 0.1  # in spreads
+_NORMAL_RANGE = (0.005, 0.995)
 
 
 def swap_series(windows: Tensor, share: float) -> Tensor:
     """Some series take their values from another window of the batch: within their range, but out of relation.
 
-    To restore them, the network must learn each series from its relatives, where it would otherwise copy its input.
+    So attention learns to pass over a broken relative, and not to pick whichever looks like the series itself.
     """
     swapped = torch.rand(*windows.shape[:2], 1, device=windows.device) < share
-    return torch.where(swapped, windows[torch.randperm(len(windows), device=windows.device)], windows)
+    return torch.where(swapped, windows.roll(1, dims=0), windows)
 
 
 class Network(nn.Module):
     """Windows are batch by metric by time, in spreads from each metric's centre."""
 
+    smoothing = ((0, 0.2), (2, 0.4), (10, 0.4))  # of its errors: steps on each side, and the weight of that mean
+    unit: Tensor  # each metric's usual change in a step
+    bounds: Tensor  # low and high, by metric
+
     def __init__(self, series: int, params: Params) -> None:
         super().__init__()
         self.embedding_weight, self.swapped_share = params.embedding_weight, params.swapped_share
-        values, size = series * params.window, params.embedding_size
+        size = params.embedding_size
+        self.register_buffer("unit", torch.ones(series, 1))
+        self.register_buffer("bounds", torch.tensor([-3.0, 3.0]).view(2, 1, 1).repeat(1, series, 1))
         self.attention = Attention(params.window, params.attention_size)
         self.relational = RelationalEmbedding(series, params) if params.relational else None
-        self.temporal = TemporalEmbedding(series, params.temporal_size)
-        self.join = nn.Linear(values + 2 * params.temporal_size + 2 * params.graph_size * params.relational, size)
-        # The non-linear parts start small. Their random weights would outlast a short training, and bend a surge.
-        self.join.weight.data[:, values:] *= 0.1
+        self.relatives = Relatives(series) if params.relational else None
+        self.temporal = TemporalEmbedding(2, params.temporal_size)
+        self.identity = nn.Parameter(0.5 * torch.randn(series, size))
+        self.join = nn.Linear(2 * params.temporal_size + 2 * params.graph_size * params.relational, size)
         self.encoder = nn.Linear(size + 2, 2 * params.latent_size)
         self.decoder = nn.Linear(params.latent_size + 2, size)
-        self.output = nn.Linear(size, values)
+        self.output = nn.Linear(size, params.window - 1)
+        for weight in self.output.parameters():
+            nn.init.zeros_(weight)
 
-    def embed(self, windows: Tensor) -> Tensor:
-        # The window itself joins in: a linear path carries a shared surge beyond the range that training saw.
-        parts = [windows.flatten(1), self.temporal(windows)]
-        if self.relational:
-            parts.append(self.relational(windows, self.attention(windows)))
-        return self.join(torch.cat(parts, dim=1))
+    def adopt(self, windows: Tensor, afresh: bool) -> None:
+        """Take each metric's scales from normal windows and, in a new network, a first guess at its relations."""
+        latest = windows[:, :, -1]
+        self.unit.copy_(windows.diff().abs().mean(dim=(0, 2))[:, None] + _LEAST_UNIT)
+        ordered = latest.sort(dim=0).values
+        self.bounds.copy_(ordered[[round(share * (len(latest) - 1)) for share in _NORMAL_RANGE], :, None])
+        if afresh and self.relatives:
+            directions = functional.normalize(latest - latest.mean(dim=0), dim=0)
+            self.relatives.start_from(directions.T @ directions)
 
-    def autoencode(self, embedding: Tensor, positive: Tensor) -> tuple[Tensor, Tensor]:
-        """The embedding as rebuilt under each window's label, and the KL divergence of its latent variable."""
-        label = torch.stack([~positive, positive], dim=1).to(embedding.dtype)
-        mean, log_variance = self.encoder(torch.cat([embedding, label], dim=1)).float().chunk(2, dim=1)
-        log_variance = log_variance.clamp(-8, 4)
-        latent = mean + torch.randn_like(mean) * (0.5 * log_variance).exp() if self.training else mean
-        divergence = 0.5 * (mean.square() + log_variance.exp() - log_variance - 1).sum(dim=1)
-        return self.decoder(torch.cat([latent, label], dim=1)), divergence
+    def attend(self, windows: Tensor) -> Tensor:
+        """Batch by metric by metric; each row sums to 1."""
+        return self.attention(windows).softmax(dim=-1)
 
     def forward(self, windows: Tensor) -> Tensor:
-        """What the windows would be if they were normal."""
+        """Batch by metric by way: what the latest values would be if they were normal."""
+        embedding, past, related = self._embed(windows, windows)
         normal = torch.zeros(len(windows), dtype=torch.bool, device=windows.device)
-        return self.output(self.autoencode(self.embed(windows), normal)[0]).view_as(windows)
+        own = self._carry_on(past, self._autoencode(embedding, normal)[0])
+        return own if related is None else torch.cat([own, related[..., -1:]], dim=2)
 
     def loss(self, windows: Tensor, present: Tensor, positive: Tensor) -> Tensor:
-        """Equation 5. A positive window is learned under its own label, and pushed to a margin under the normal one."""
-        embedding = self.embed(swap_series(windows, self.swapped_share)).repeat(2, 1)
-        # Later steps count more. Under equal weights the last one, which is scored, would lag behind a shared surge.
-        recency = _DECAY ** torch.arange(windows.shape[2], device=windows.device).flip(0)
-        present = present * recency / recency.mean()
-        rebuilt, divergence = self.autoencode(embedding, torch.cat([positive, torch.zeros_like(positive)]))
-        target, present = windows.flatten(1).repeat(2, 1), present.flatten(1).repeat(2, 1)
-        error = (functional.huber_loss(self.output(rebuilt), target, reduction="none", delta=2.0) * present).sum(dim=1)
+        """Equation 5. A positive window is learned under its own label, and pushed to a margin under the normal one.
+
+        `present` is batch by metric, for the latest step.
+        """
+        embedding, past, related = self._embed(windows, swap_series(windows, self.swapped_share))
+
+        def error(estimate: Tensor, unit: Tensor | float) -> Tensor:
+            off = (estimate[..., -1:].float() - windows[..., -1:]) / unit
+            return (functional.huber_loss(off, torch.zeros_like(off), reduction="none")[..., 0] * present).mean(dim=1)
+
+        rebuilt, divergence = self._autoencode(embedding, positive)
         # The target is detached, or the encoder would shrink the embedding to a constant that is easy to rebuild.
-        embedding_error = (rebuilt - embedding.detach()).norm(dim=1)
-        under_own_label = (error + _VARIANCE * (divergence + self.embedding_weight * embedding_error)).chunk(2)[0]
-        short_of_margin = (_MARGIN * present.sum(dim=1) - error).relu().chunk(2)[1]
-        per_window = torch.where(positive, _POSITIVE_WEIGHT * (under_own_label + short_of_margin), under_own_label)
-        return per_window.mean() / target.shape[1]
+        penalty = divergence + self.embedding_weight * (rebuilt - embedding.detach()).norm(dim=2)
+        learned = error(self._carry_on(past, rebuilt), self.unit) + _PRIOR_WEIGHT * penalty.mean(dim=1)
+        as_normal = error(self._carry_on(past, self._autoencode(embedding, torch.zeros_like(positive))[0]), self.unit)
+        pushed = _POSITIVE_WEIGHT * (learned + (_MARGIN - as_normal).relu())
+        return torch.where(positive, pushed, learned + (0 if related is None else error(related, 1.0))).mean()
+
+    def _embed(self, windows: Tensor, others: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Each metric's embedding, its past as far as it is believed, and its window as its relatives give it."""
+        (low, high), related, parts = self.bounds, None, []
+        if self.relational and self.relatives:
+            before = torch.cat([others[..., :-1], others[..., -2:-1]], dim=2)
+            scores = self.attention(before)
+            related = self.relatives(others, scores).float()
+            parts.append(self.relational(before, scores.softmax(dim=-1))[:, None].expand(-1, windows.shape[1], -1))
+            # A metric may leave its range only as far as its relatives do. Beyond that it stays an error.
+            low, high = low.minimum(related[..., :-1].detach()), high.maximum(related[..., :-1].detach())
+        past = windows[..., :-1].clamp(low, high)
+        channels = torch.stack([((past - past[..., -1:]) / self.unit).asinh(), past / 2], dim=2)
+        parts.append(self.temporal(channels.flatten(0, 1)).unflatten(0, past.shape[:2]))
+        return self.join(torch.cat(parts, dim=2)) + self.identity, past, related
+
+    def _autoencode(self, embedding: Tensor, positive: Tensor) -> tuple[Tensor, Tensor]:
+        """The embedding as rebuilt under each window's label, and the KL divergence of its latent variable."""
+        label = (
+            torch.stack([~positive, positive], dim=1).to(embedding.dtype)[:, None].expand(-1, embedding.shape[1], -1)
+        )
+        mean, log_variance = self.encoder(torch.cat([embedding, label], dim=2)).float().chunk(2, dim=2)
+        log_variance = (log_variance - 3).clamp(-8, 4)  # Starting narrow, or the decoder would learn to ignore it.
+        latent = mean + torch.randn_like(mean) * (0.5 * log_variance).exp() if self.training else mean
+        divergence = 0.5 * (mean.square() + log_variance.exp() - log_variance - 1).mean(dim=2)
+        return self.decoder(torch.cat([latent, label], dim=2)), divergence
+
+    def _carry_on(self, past: Tensor, embedding: Tensor) -> Tensor:
+        """The next value as a weighted sum of the earlier ones, so that it holds at levels that training never saw."""
+        last = past[..., -1:]
+        terms = torch.cat([past[..., :-1] - last, last / 4], dim=2)
+        return last + (self.output(embedding).float() * terms).sum(dim=2, keepdim=True) / 2

@@ -13,8 +13,8 @@ class Params:
     window: Annotated[int, Field(ge=2)] = 8
     attention_size: Annotated[int, Field(ge=2, multiple_of=2)] = 8
     graph_size: PositiveInt = 16
-    temporal_size: PositiveInt = 16
-    embedding_size: PositiveInt = 32
+    temporal_size: PositiveInt = 8
+    embedding_size: PositiveInt = 16
     latent_size: PositiveInt = 10
     edge_threshold: Share = 0.5  # the paper's α, as a share of the row's largest attention
     pooling_ratio: Share = 0.5
@@ -25,9 +25,9 @@ class Params:
     relational: bool = True
     pseudo_labels: bool = True
     max_series: Annotated[int, Field(ge=3)] = 64  # per network; a larger service is split
-    steps: PositiveInt = 500
+    steps: PositiveInt = 300
     batch_size: PositiveInt = 48
-    learning_rate: PositiveFloat = 5e-3
+    learning_rate: PositiveFloat = 1e-2
 
 
 PAPER = Params(
@@ -36,6 +36,7 @@ PAPER = Params(
     temporal_size=128,
     embedding_size=128,
     max_series=100,
+    steps=500,
     batch_size=128,
     learning_rate=1e-3,
 )

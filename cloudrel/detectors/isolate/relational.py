@@ -11,6 +11,7 @@ from torch.nn import functional
 from cloudrel.detectors.isolate.params import Params
 
 _LAYERS = 2
+_AFFINITY_GAIN = 3.0  # A lasting relation must outweigh a chance likeness of two windows.
 
 
 class Attention(nn.Module):
@@ -27,9 +28,30 @@ class Attention(nn.Module):
         self.mix = nn.Parameter(torch.full((size,), -2 / size))
 
     def forward(self, windows: Tensor) -> Tensor:
-        """Batch by metric by metric; each row sums to 1."""
+        """Batch by metric by metric. The softmax of a row is that metric's attention."""
         pairs = (windows @ self.own).unsqueeze(2) + (windows @ self.other).unsqueeze(1)
-        return (functional.leaky_relu(pairs, 0.2, inplace=True) @ self.mix).softmax(dim=-1)
+        return functional.leaky_relu(pairs, 0.2, inplace=True) @ self.mix
+
+
+class Relatives(nn.Module):
+    """Rebuilds each metric from those that it attends to. Its own value is masked, so it cannot be copied."""
+
+    def __init__(self, series: int) -> None:
+        super().__init__()
+        self.affinity, self.gain = (nn.Parameter(torch.zeros(series, series)) for _ in range(2))
+        self.offset = nn.Parameter(torch.zeros(series))
+
+    def start_from(self, correlation: Tensor) -> None:
+        """Each pair starts as a regression, trusted as far as it is exact."""
+        self.gain.data.copy_(correlation)
+        self.affinity.data.copy_(-(1.01 - correlation.square()).log())
+
+    def weights(self, scores: Tensor) -> Tensor:
+        own = torch.eye(scores.shape[-1], dtype=torch.bool, device=scores.device)
+        return (scores + _AFFINITY_GAIN * self.affinity).masked_fill(own, -torch.inf).softmax(dim=-1)
+
+    def forward(self, windows: Tensor, scores: Tensor) -> Tensor:
+        return (self.weights(scores) * self.gain) @ windows + self.offset[:, None]
 
 
 def normalised(adjacency: Tensor) -> Tensor:

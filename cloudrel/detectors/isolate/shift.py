@@ -10,6 +10,8 @@ from cloudrel.detectors.isolate.model import Model
 from cloudrel.detectors.protocol import Cause
 from cloudrel.series import SeriesKey
 
+_LEVEL_SHARE = 0.1  # An error smaller than this share of the level is no cause, however steady the series.
+
 
 @dataclass(frozen=True, eq=False)
 class Shift:
@@ -18,12 +20,16 @@ class Shift:
     keys: tuple[SeriesKey, ...]
     usual: np.ndarray  # attention in history, series by series
     during: np.ndarray  # attention in the span
-    errors: np.ndarray  # each series' mean reconstruction error in the span
+    errors: np.ndarray  # each series' mean squared error in the span
 
     @classmethod
-    def measure(cls, model: Model, keys: tuple[SeriesKey, ...], values: np.ndarray, steps: np.ndarray) -> Shift:
+    def measure(
+        cls, model: Model, keys: tuple[SeriesKey, ...], values: np.ndarray, steps: np.ndarray, levels: np.ndarray
+    ) -> Shift:
+        """`levels` is each series' distance from zero, in spreads."""
         present = np.flatnonzero(~np.isnan(values[steps]).all(axis=0))
-        pairs, errors = np.ix_(present, present), np.nan_to_num(model.errors(values, steps)).mean(axis=0)
+        pairs, unit = np.ix_(present, present), np.maximum(model.usual_error, _LEVEL_SHARE * levels[:, None])
+        errors = np.square(np.nan_to_num(model.residuals(values, steps)) / unit).mean(axis=(0, 2))
         usual, during = model.usual_attention[pairs], model.attention(values, steps)[pairs]
         return cls(tuple(keys[index] for index in present), usual, during, errors[present])
 
@@ -34,9 +40,8 @@ class Shift:
     def causes(self) -> list[Cause]:
         if len(self.keys) < 2:
             return []
-        change, errors = self.change(), self.errors + 1e-9
-        # A relation has two ends. Its change goes mostly to the one that moved away from its reconstruction.
-        scores = ((change + change.T) * errors[:, None] / (errors[:, None] + errors)).sum(axis=1)
+        # A broken relation changes the attention at both ends. The error says which of them moved.
+        scores = self.change().sum(axis=1) * self.errors
         return [Cause(*key, float(scores[index]), self._explain(index)) for index, key in enumerate(self.keys)]
 
     def _explain(self, index: int) -> str:

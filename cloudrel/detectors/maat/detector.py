@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from itertools import compress
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from cloudrel.detectors.maat.growing import Grower
-from cloudrel.detectors.maat.judge import Judge, combine
+from cloudrel.detectors.maat.judge import Judge
+from cloudrel.detectors.maat.misses import REACH, Misses
 from cloudrel.detectors.maat.outlook import Outlook, highest, in_words, warning_threshold
 from cloudrel.detectors.maat.params import params_from
 from cloudrel.detectors.maat.selection import importance_from_labels
 from cloudrel.detectors.maat.windows import RECENT_STEPS, Cut, Layout, own_feature
+from cloudrel.detectors.moving import AFFORDABLE, moving
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS, Cause, Detector, Hints, Options, Scores
 from cloudrel.errors import InputError, TrainingError
 from cloudrel.series import Panel, SeriesKey
@@ -27,13 +30,16 @@ if TYPE_CHECKING:
 
 MAX_SERIES = 500
 _FORECAST_WINDOWS = 160  # of history, for the second round of trees
+_SCORED_STEPS, _EARLIER_WINDOWS = 8640, 3000
 _CULPRITS = 10
+_POWER = 1.25  # of the norm over the series: several that are somewhat odd outweigh one that is very
 
 
 class Maat(Detector):
     name = "maat"
     judge: Judge
     warning_threshold: float
+    _misses: Misses | None  # None in a model that was stored in format 1
 
     def __init__(self, options: Options | None = None) -> None:
         super().__init__(options)
@@ -43,7 +49,7 @@ class Maat(Detector):
 
     @cached_property
     def forecaster(self) -> Forecaster:
-        """Built on first use, so that the nightly score does not import torch."""
+        """Built on first use, so that checking the parameters does not import torch."""
         from cloudrel.detectors.maat.forecaster import Forecaster
 
         return Forecaster.from_arrays(self._forecaster_arrays, self.judge.layout.scaler, self.params, self.options)
@@ -69,20 +75,28 @@ class Maat(Detector):
             importance = importance_from_labels(layout, hints.unblanked.select(layout.keys), hints.confirmed, seed)
         self._used_labels = importance is not None
 
-        grower, ends = Grower(layout, len(history), params.trees, seed), np.arange(len(history))
-        held_out = grower.learn_observed(Cut(layout, history, ends), ends, importance)
+        # Of a long history, the latest steps are scored, and a sample of the earlier ones is learned beside them.
+        random, first = np.random.default_rng(seed), int(np.flatnonzero(history.reported)[-_SCORED_STEPS:][0])
+        ends = np.concatenate([np.sort(random.permutation(first)[:_EARLIER_WINDOWS]), np.arange(first, len(history))])
+        grower = Grower(layout, len(history), params.trees, seed)
+        held_out = grower.learn_observed(Cut(layout, history, ends), ends, importance)[ends >= first]
 
-        self.forecaster = Forecaster.fit(history, layout.scaler, params, self.options)
+        previous = hints.previous if hints and hints.resume else None
+        resumes = isinstance(previous, Maat) and (previous.judge.layout.keys, previous.params) == (layout.keys, params)
+        known = cast(Maat, previous).forecaster if resumes else None
+        self.forecaster = Forecaster.fit(history, layout.scaler, params, self.options, known)
         self._forecaster_arrays = self.forecaster.arrays()
         amount = max(round(_FORECAST_WINDOWS * self.options.effort), 32)
-        latest = np.random.default_rng(seed).permutation(np.flatnonzero(history.reported))[:amount]
+        latest = random.permutation(np.flatnonzero(history.reported))[:amount]
         grower.learn_forecasts(self._ahead(layout, history, latest), latest)
         self.judge = grower.judge()
 
-        self.warning_threshold = warning_threshold(highest(held_out), history)
+        self.warning_threshold = warning_threshold(highest(held_out), history.rows(first))
 
-        by_series = self._per_step(held_out, history.values)
-        return np.where(np.isnan(by_series).all(axis=1), np.nan, combine(by_series))
+        self._misses, misses = Misses.fit(self.forecaster, history, first)
+        by_series = self._misses.sharpened(self._per_step(held_out, history.values[first:]), misses)
+        scores = np.where(np.isnan(by_series).all(axis=1), np.nan, self._total(by_series))
+        return np.concatenate([np.full(first, np.nan), scores])
 
     def context_steps(self) -> int:
         return RECENT_STEPS + self.params.window
@@ -91,8 +105,11 @@ class Maat(Detector):
         layout = self.judge.layout
         known = panel.select(layout.keys)
         by_window = self.judge.score(Cut(layout, known, np.arange(start, len(panel))))
-        by_series = np.nan_to_num(self._per_step(by_window, known.values[start:]))
-        return Scores(combine(by_series), rearrange(by_series, layout.keys, panel.keys, 0.0))
+        by_series = self._per_step(by_window, known.values[start:])
+        if self._misses and len(by_series):
+            misses = self.forecaster.misses(known, np.arange(max(start - REACH, 0), len(known)), self._misses.bounds)
+            by_series = self._misses.sharpened(by_series, misses)
+        return Scores(self._total(by_series), rearrange(np.nan_to_num(by_series), layout.keys, panel.keys, 0.0))
 
     def culprits(self, panel: Panel, start: int, stop: int) -> list[Cause]:
         layout = self.judge.layout
@@ -109,8 +126,11 @@ class Maat(Detector):
         """How many recent steps `anticipate` wants. It manages with fewer."""
         return RECENT_STEPS + self.params.window
 
-    def anticipate(self, panel: Panel) -> Outlook:
-        """Forecast the steps after the panel's end, and judge the window that ends with them."""
+    def anticipate(self, panel: Panel, culprit: SeriesKey | None = None, threshold: float | None = None) -> Outlook:
+        """Forecast the steps after the panel's end, and judge the window that ends with them.
+
+        By default the outlook speaks of the series with the highest score, and measures it by the model's threshold.
+        """
         layout, horizon = self.judge.layout, self.params.horizon
         panel = panel.select(layout.keys).rows(len(panel) - self.anticipation_steps())
         now = len(panel)
@@ -122,10 +142,10 @@ class Maat(Detector):
             raise InputError(f"no series that maat knows has a recent value in {panel.service!r}")
 
         window = Cut(layout, panel, np.array([now + horizon - 1]), forecast.value)
-        by_series = np.nan_to_num(self.judge.score(window, with_forecasts=True))
-        score, series = float(highest(by_series)[0]), int(np.where(fresh, by_series[0], -1).argmax())
-        threshold = self.warning_threshold
-        lead = self._first_above(panel, forecast.value[:, 0], threshold) if score > threshold else horizon - 1
+        by_series = np.nan_to_num(self.judge.score(window, with_forecasts=True))[0]
+        series = layout.keys.index(culprit) if culprit else int(np.where(fresh, by_series, -1).argmax())
+        score, threshold = float(by_series[series]), threshold or self.warning_threshold
+        lead = self._first_above(panel, forecast.value[:, 0], series, threshold) if score > threshold else horizon - 1
 
         value, low, high = (part[:, 0] for part in forecast)
         latest = panel.values[np.isfinite(panel.values[:, series]), series][-1]
@@ -136,7 +156,7 @@ class Maat(Detector):
         )
         keys = tuple(key for key, is_fresh in zip(layout.keys, fresh, strict=True) if is_fresh)
         value, low, high = value[:, fresh], low[:, fresh], high[:, fresh]
-        return Outlook(keys, value, low, high, score, threshold, lead, layout.keys[series], summary)
+        return Outlook(keys, value, low, high, by_series[fresh], score, threshold, lead, layout.keys[series], summary)
 
     def describe(self) -> dict[str, Any]:
         weights = np.array([forests.ordinary.weights for forests in self.judge.forests])
@@ -159,6 +179,7 @@ class Maat(Detector):
         }
         arrays = asdict(layout.scaler) | {"partners": layout.partners, "density": layout.density}
         arrays["thresholds"] = np.array([self.warning_threshold])
+        arrays |= prefixed("misses", asdict(self._misses)) if self._misses else {}
         return State(meta, arrays | self.judge.arrays() | prefixed("forecaster", self._forecaster_arrays))
 
     @classmethod
@@ -170,21 +191,26 @@ class Maat(Detector):
         maat.judge = Judge.from_state(layout, state)
         maat.warning_threshold = float(arrays["thresholds"].min())  # Some stored models have one for each half hour.
         maat._forecaster_arrays, maat._used_labels = state.part("forecaster"), meta["used_labels"]
+        maat._misses = Misses(**misses) if (misses := state.part("misses")) else None
         return maat
+
+    def _total(self, by_series: np.ndarray) -> np.ndarray:
+        power = _POWER if self._misses else 2
+        return np.nansum(by_series**power, axis=1) ** (1 / power)
 
     def _learnable(self, history: Panel) -> list[SeriesKey]:
         counts = np.isfinite(history.values).sum(axis=0)
-        return [key for key, amount in zip(history.keys, counts, strict=True) if amount >= 2 * self.params.window]
+        return moving(history, list(compress(history.keys, counts >= 2 * self.params.window)), AFFORDABLE)
 
     def _ahead(self, layout: Layout, panel: Panel, latest: np.ndarray) -> Cut:
         """The windows that end with a forecast of what follows each of these rows."""
         return Cut(layout, panel, latest + self.params.horizon, self.forecaster.forecast(panel, latest + 1).value)
 
-    def _first_above(self, panel: Panel, forecast: np.ndarray, threshold: float) -> int:
+    def _first_above(self, panel: Panel, forecast: np.ndarray, series: int, threshold: float) -> int:
         """The row of a warning's forecast up to which it has to come true for the threshold to be passed."""
         ahead = panel.with_values(np.vstack([panel.values, forecast]))
         windows = Cut(self.judge.layout, ahead, np.arange(len(panel), len(ahead) - 1))
-        above = highest(self.judge.score(windows, with_forecasts=True)) > threshold
+        above = self.judge.score(windows, with_forecasts=True)[:, series] > threshold
         return int(above.argmax()) if above.any() else len(forecast) - 1
 
     def _per_step(self, by_window: np.ndarray, values: np.ndarray) -> np.ndarray:

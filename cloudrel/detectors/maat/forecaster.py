@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from cloudrel.detectors.neural.device import choose_device, device_of, load_weig
 from cloudrel.detectors.neural.training import Budget, train
 from cloudrel.detectors.protocol import Options
 from cloudrel.series import Panel
+from cloudrel.series.arrays import take
 from cloudrel.series.scaling import Scaler
 
 INTERVAL = 0.9
@@ -46,10 +48,14 @@ class Forecaster:
     seed: int
 
     @classmethod
-    def fit(cls, history: Panel, scaler: Scaler, params: Params, options: Options) -> Forecaster:
+    def fit(
+        cls, history: Panel, scaler: Scaler, params: Params, options: Options, known: Forecaster | None = None
+    ) -> Forecaster:
+        """From scratch, or on from one that is `known` for the same series."""
         with seeded(options.seed):
-            network = Network(len(history.keys), params).to(choose_device(options.device))
-        _train(network, history, scaler.apply(history.values), params, options)
+            network = deepcopy(known.network) if known else Network(len(history.keys), params)
+        network.to(choose_device(options.device))
+        _train(network, history, scaler.apply(history.values), params, options, is_new=known is None)
         return cls(network, scaler, np.where((history.values < 0).any(axis=0), -np.inf, 0), params, options.seed)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -82,6 +88,25 @@ class Forecaster:
             value = last[:, 0] + aggregate(samples - last, axis=2)
             parts.append((value, np.minimum(low, value), np.maximum(high, value)))
         return Forecast(*np.concatenate(parts, axis=2))
+
+    @torch.inference_mode()
+    def misses(self, panel: Panel, rows: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Rows by series: by how many spreads each value differs from what the steps before it forecast.
+
+        The forecast is the centre that conditions the diffusion, which needs no sampling. It sees the earlier
+        values clipped to the bounds. NaN without a recent value.
+        """
+        scaled, device = self.scaler.apply(panel.values).astype(np.float32), device_of(self.network)
+        seen = self.scaler.apply(panel.values.clip(*bounds)).astype(np.float32)
+        covariates, size, parts = _covariates(panel, len(panel)), max(_BATCH_CELLS // len(panel.keys), 1), []
+        for batch in np.split(rows, range(size, len(rows), size)):
+            past = fill(take(seen, batch + np.arange(-LAGS, 0)[:, None]))
+            lags = torch.tensor(np.nan_to_num(past), device=device).permute(1, 2, 0)
+            condition, _ = self.network.encoder(lags[None], torch.tensor(covariates[batch], device=device)[None])
+            # A series that stood still stays still.
+            change = (condition.centre * condition.unit).cpu().numpy() * (np.ptp(past, axis=0) > 0)
+            parts.append(scaled[batch] - past[-1] - change)
+        return np.abs(np.concatenate(parts))
 
     @torch.inference_mode()
     def _sample(self, context: np.ndarray, covariates: np.ndarray) -> np.ndarray:
@@ -118,7 +143,9 @@ def _covariates(panel: Panel, steps: int) -> np.ndarray:
     return np.column_stack([*waves, (times.day_of_week >= 5) | calendar.on_holiday]).astype(np.float32)
 
 
-def _train(network: Network, history: Panel, scaled: np.ndarray, params: Params, options: Options) -> None:
+def _train(
+    network: Network, history: Panel, scaled: np.ndarray, params: Params, options: Options, is_new: bool
+) -> None:
     device, length, series = device_of(network), CONTEXT + params.horizon, scaled.shape[1]
     filled, present = fill(scaled), np.isfinite(scaled)
     moves = np.abs(np.diff(filled, axis=0))
@@ -153,4 +180,4 @@ def _train(network: Network, history: Panel, scaled: np.ndarray, params: Params,
     steps = math.ceil(params.training_steps * options.effort * max(share, 0.2))
     batch_size = min(max(_BATCH_SERIES // series, 2), 64)
     budget = Budget(steps, batch_size, learning_rate=0.02, validation_share=0.1, checks=3)
-    train(network, loss, len(starts), budget, options.seed)
+    train(network, loss, len(starts), budget if is_new else budget.resumed(), options.seed)

@@ -119,10 +119,5 @@ class Judge:
         return cls(layout, forests, state.arrays["scales"])
 
 
-def combine(by_series: np.ndarray) -> np.ndarray:
-    """A service's score from its series' scores."""
-    return np.sqrt(np.nansum(by_series**2, axis=1))
-
-
 def rescale(scores: np.ndarray, median: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return np.maximum(scores - median, 0) / spread

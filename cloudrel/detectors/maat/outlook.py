@@ -15,13 +15,14 @@ _STRETCHES_PER_DAY, _FEWEST_STRETCHES, _CALM_MARGIN = 4, 6, 1.8
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """The forecast at the leading edge. It is a warning if `score` is above `threshold`."""
+    """The forecast at the leading edge. It may be a warning if `score` is above `threshold`."""
 
     keys: tuple[SeriesKey, ...]  # the series that have recent data
     mean: np.ndarray  # horizon by series, in the series' units; row 0 is the step that starts at the panel's end
     low: np.ndarray
     high: np.ndarray
-    score: float  # of the observed-plus-forecast window
+    by_series: np.ndarray  # the score of each one's observed-plus-forecast window
+    score: float  # the culprit's
     threshold: float
     lead_steps: int  # the row at which the anomaly is expected
     culprit: SeriesKey

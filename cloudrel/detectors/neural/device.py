@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from cloudrel.detectors.registry import TURN_VARIABLE
 from cloudrel.errors import InputError
 from cloudrel.wording import count
 
@@ -16,7 +18,9 @@ from cloudrel.wording import count
 def choose_device(name: str) -> torch.device:
     """Also takes torch's `meta` device, on which tests check placement without a GPU."""
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda" and (gpus := torch.cuda.device_count()):
+        return torch.device("cuda", int(os.environ.get(TURN_VARIABLE, 0)) % gpus)
     if not re.fullmatch(r"cpu|meta|cuda(:(0|[1-9][0-9]*))?", name):
         raise InputError(f"unknown device {name!r}; use 'auto', 'cpu', 'cuda' or 'cuda:N'")
     if name.startswith("cuda") and int(name.partition(":")[2] or 0) >= (found := torch.cuda.device_count()):
@@ -26,6 +30,25 @@ def choose_device(name: str) -> torch.device:
 
 def device_of(network: torch.nn.Module) -> torch.device:
     return next(network.parameters()).device
+
+
+def has_half_precision(device: torch.device) -> bool:
+    """Whether it trains faster in mixed precision."""
+    return device.type == "cuda"
+
+
+@contextmanager
+def deterministic(device: torch.device) -> Iterator[None]:
+    """Inside, a GPU takes the kernels that repeat exactly, and warns where torch has none. The CPU's always do."""
+    if device.type == "cpu" or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 @contextmanager

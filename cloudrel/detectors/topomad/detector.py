@@ -25,7 +25,8 @@ from cloudrel.series.scaling import Scaler
 from cloudrel.series.state import State, prefixed
 
 _FEWEST_VALUES = 40
-_MOST_COMPONENTS, _MOST_SLOTS = 300, 10_000  # The graph layers are dense, and every component is as wide as the widest.
+_MOST_COMPONENTS = {"gcn": 2000, "gat": 300}  # GAT gates are always dense.
+_MOST_SLOTS = 10_000  # Every component is as wide as the widest.
 _HELD_OUT_SHARE = 0.25
 _FULL_BUDGET_STEPS = 2000  # A shorter history is learned in fewer steps.
 _TEACHING_HALVINGS = 8
@@ -51,8 +52,8 @@ class TopoMAD(Detector):
         components = len(layout.components)
         if components < 2:
             return f"needs at least 2 components with {_FEWEST_VALUES} values in a series, and has {components}"
-        if components > _MOST_COMPONENTS:
-            return f"handles at most {_MOST_COMPONENTS} components, and has {components:,}; split the service"
+        if components > (most := _MOST_COMPONENTS[self.params.gate]):
+            return f"handles at most {most:,} components, and has {components:,}; split the service"
         if components * layout.width > _MOST_SLOTS:
             most = _MOST_SLOTS // components
             return f"handles at most {most:,} series in each of {components} components, and one has {layout.width:,}"
@@ -70,9 +71,15 @@ class TopoMAD(Detector):
         adjacency, topology = self._topology(history, cells)
         with seeded(self.options.seed):
             network = Network(torch.as_tensor(adjacency), self._layout.width, self.params)
+        previous = hints.previous if hints and hints.resume else None
+        if resumes := isinstance(previous, TopoMAD) and (previous._layout.keys, previous.params) == (
+            self._layout.keys,
+            self.params,
+        ):
+            load_weights(network, weights_of(previous._network) | {"adjacency": adjacency})
         self._network = network.to(choose_device(self.options.device))
         reported = np.flatnonzero(history.reported)
-        training_steps = self._train(cells, reported)
+        training_steps = self._train(cells, reported, resumes)
 
         later = reported[training_size(len(reported), _HELD_OUT_SHARE) :]
         sample = np.ma.masked_invalid(self._surprise(cells, evenly(reported, 512)))
@@ -144,7 +151,9 @@ class TopoMAD(Detector):
         weights = state.part("network")
         with seeded(0):
             network = Network(torch.tensor(weights["adjacency"]), self._layout.width, self.params)
-        load_weights(network, weights)
+        # Networks that were stored in format 1 had no weight for a node's own features, and a lower floor.
+        absent = {name: 0 * array for name, array in weights_of(network).items() if name.endswith("own_weight")}
+        load_weights(network, absent | {"least_spread": np.array(0.05, np.float32)} | weights)
         self._network = network.to(choose_device(self.options.device))
         return self
 
@@ -154,7 +163,7 @@ class TopoMAD(Detector):
             return np.zeros_like(adjacency), "switched off"
         return (adjacency, "given") if adjacency.any() else (derived_adjacency(cells), "derived from history")
 
-    def _train(self, cells: np.ndarray, reported: np.ndarray) -> int:
+    def _train(self, cells: np.ndarray, reported: np.ndarray, resumes: bool) -> int:
         windows = self._windows(cells)
         ends = torch.as_tensor(reported, device=windows.device)
 
@@ -164,8 +173,11 @@ class TopoMAD(Detector):
 
         share = min(1, math.sqrt(len(reported) / _FULL_BUDGET_STEPS))
         steps = round(self.options.effort * self.params.steps * share)
-        budget = Budget(steps, self.params.batch_size, self.params.learning_rate, _HELD_OUT_SHARE, checks=5)
-        return train(self._network, loss, len(reported), budget, self.options.seed).steps
+        batch_size = min(self.params.batch_size, max(_NODES_AT_ONCE // cells.shape[1], 2))
+        budget = Budget(steps, batch_size, self.params.learning_rate, _HELD_OUT_SHARE, checks=5)
+        return train(
+            self._network, loss, len(reported), budget.resumed() if resumes else budget, self.options.seed
+        ).steps
 
     def _cells(self, panel: Panel) -> np.ndarray:
         return self._layout.to_slots(self._scaler.apply(panel.select(self._layout.keys).values))

@@ -11,13 +11,14 @@ import math
 import torch
 from torch import Tensor, nn
 
-from cloudrel.detectors.topomad.gates import GATES, KINDS, Bound
+from cloudrel.detectors.topomad.gates import GATES, KINDS, Bound, Links
 from cloudrel.detectors.topomad.params import Params
 
 Memory = list[tuple[Tensor, Tensor]]  # each layer's hidden and cell state
 
 _INPUT_LIMIT = 6.0  # In spreads. Training sees no further, so an old incident cannot take over the loss.
-_LEAST_SPREAD = 0.05  # Without a floor, a constant metric's likelihood would outweigh all others.
+_LEAST_SPREAD = 0.3  # Without a floor, the likelihood of a metric that is easy to rebuild would outweigh all others.
+_FREEDOM = 4  # of the Student's t distribution that training assumes, so that a spike does not widen what is usual
 _CENTRE_GAIN = 3.0  # Hidden states lie within ±1, and values within a few spreads.
 _HIDDEN_SHARE = 0.05  # of series, of components and of metrics, in a training window
 
@@ -42,8 +43,8 @@ class GraphLSTM(nn.Module):
         sizes = [inputs] + [params.hidden_size] * (params.layers - 1)
         self.layers = nn.ModuleList(KINDS[params.gate](size + params.hidden_size, params) for size in sizes)
 
-    def bind(self, adjacency: Tensor, batch: int) -> list[Bound]:
-        return [layer.bind(adjacency, batch) for layer in self.layers]  # type: ignore[operator]
+    def bind(self, links: Links, batch: int) -> list[Bound]:
+        return [layer.bind(links, batch) for layer in self.layers]  # type: ignore[operator]
 
     def forward(self, inputs: list[Tensor], memory: Memory, layers: list[Bound]) -> Memory:
         updated = []
@@ -60,11 +61,14 @@ class GraphLSTM(nn.Module):
 class Network(nn.Module):
     adjacency: Tensor
     noise: Tensor
+    least_spread: Tensor
 
     def __init__(self, adjacency: Tensor, width: int, params: Params) -> None:
         super().__init__()
         nodes, self.params = len(adjacency), params
         self.register_buffer("adjacency", adjacency)
+        self.register_buffer("least_spread", torch.tensor(_LEAST_SPREAD))
+        self.links = Links(adjacency)
         # Scoring always draws the same samples, in opposite pairs, so that a score depends on the data alone.
         noise = torch.randn(nodes, params.latent_size, math.ceil(params.samples / 2), 1)
         self.register_buffer("noise", torch.cat([noise, -noise], dim=2)[:, :, : params.samples])
@@ -87,7 +91,8 @@ class Network(nn.Module):
         taught = shown.flip(0) * (torch.rand_like(targets[:, :1, :1]) < teaching)
         centre, spread = self._decode(latent, len(targets), (targets, taught))
         divergence = 0.5 * (mean.square() + log_variance.exp() - log_variance - 1).sum()
-        return ((_surprise(targets, centre, spread) * present).sum() + divergence) / present.sum().clamp(min=1)
+        surprise = (_FREEDOM + 1) / 2 * (((targets - centre) / spread).square() / _FREEDOM).log1p() + spread.log()
+        return ((surprise * present).sum() + divergence) / present.sum().clamp(min=1)
 
     def forward(self, windows: Tensor) -> Tensor:
         """The negative log-likelihood of the last `delay` steps, latest first; NaN where a value is missing."""
@@ -100,11 +105,11 @@ class Network(nn.Module):
     def _encode(self, values: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior's mean and log variance."""
         # What is absent for a whole window takes its neighbours' mean, so that they notice no change.
-        inputs, seen, links = _bridged(values, present), present.amax(dim=0), self.adjacency.float()
-        stand_in = (links @ inputs.flatten(2)) / (links @ seen.flatten(1)).clamp(min=1)
+        inputs, seen = _bridged(values, present), present.amax(dim=0)
+        stand_in = self.links.around(inputs.transpose(0, 1)).transpose(0, 1) / self.links.around(seen).clamp(min=1)
         empty = values.new_zeros(len(seen), self.params.hidden_size, seen.shape[2])
-        memory, layers = [(empty, empty)] * self.params.layers, self.encoder.bind(self.adjacency, seen.shape[2])
-        for step in inputs + (1 - seen) * stand_in.view_as(inputs):
+        memory, layers = [(empty, empty)] * self.params.layers, self.encoder.bind(self.links, seen.shape[2])
+        for step in inputs + (1 - seen) * stand_in:
             memory = self.encoder([step], memory, layers)
         mean, log_variance = self.posterior(memory[-1][0]).float().chunk(2, dim=1)
         # The offset starts the posterior narrow: under wide noise the decoder would learn to ignore it.
@@ -116,7 +121,7 @@ class Network(nn.Module):
         """The centre and spread of each value, latest step first. A teacher is true values, and where to use them."""
         states = self.first_memory(latent).chunk(2 * self.params.layers, dim=1)
         memory = list(zip(states[::2], states[1::2], strict=True))
-        layers = self.decoder.bind(self.adjacency, latent.shape[2])
+        layers = self.decoder.bind(self.links, latent.shape[2])
         # No gradient passes through what the decoder is fed, so one product after the loop serves the whole loss.
         weight, bias = (_CENTRE_GAIN * part.detach().chunk(2, dim=1)[0] for part in self.likelihood.parameters())
         previous, outputs = torch.zeros_like(bias).expand(-1, -1, latent.shape[2]), []
@@ -127,7 +132,7 @@ class Network(nn.Module):
             if teacher:
                 previous = previous.lerp(teacher[0][step], teacher[1][step])
         centre, log_spread = self.likelihood(torch.stack(outputs)).float().chunk(2, dim=2)
-        return _CENTRE_GAIN * centre, log_spread.exp() + _LEAST_SPREAD
+        return _CENTRE_GAIN * centre, log_spread.exp() + self.least_spread
 
 
 def _known(windows: Tensor) -> tuple[Tensor, Tensor]:

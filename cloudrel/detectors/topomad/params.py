@@ -22,9 +22,9 @@ class Params:
     level_share: NonNegativeFloat = 0.1  # a series' spread counts as at least this share of its level
     edges: bool = True
     threshold_quantile: Annotated[float, Field(gt=0, lt=1)] = 0.99  # where the search for a gap begins
-    steps: PositiveInt = 500
+    steps: PositiveInt = 300
     batch_size: PositiveInt = 32
     learning_rate: PositiveFloat = 1e-2
 
 
-PAPER = Params(delay=5, layers=2, hidden_size=3, heads=8, dropout=0.4, samples=20)
+PAPER = Params(delay=5, layers=2, hidden_size=3, heads=8, dropout=0.4, samples=20, steps=500)

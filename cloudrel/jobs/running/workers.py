@@ -21,6 +21,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe, wait
 
+from cloudrel.detectors.registry import TURN_VARIABLE
 from cloudrel.errors import CloudrelError
 from cloudrel.jobs.service import INTERRUPTIONS, Doing, Outcome, ServiceJob, log, reason_for
 from cloudrel.settings import Settings
@@ -59,7 +60,8 @@ def perform_all(tasks: Sequence[Task], workers: int | None = None) -> Iterator[O
     try:
         while waiting or any(worker.task for worker in pool):
             pool = [worker for worker in pool if worker.process.returncode is None]
-            pool += [_Worker(waiting[0].settings.training.threads) for _ in range(min(size - len(pool), len(waiting)))]
+            free = sorted(set(range(size)) - {worker.slot for worker in pool})
+            pool += [_Worker(waiting[0].settings.training.threads, slot) for slot in free[: len(waiting)]]
             for worker in pool:
                 if worker.task is None and waiting:
                     worker.start(waiting.popleft())
@@ -78,10 +80,12 @@ def _cores() -> int:
 class _Worker:
     """The parent's end of one worker process."""
 
-    def __init__(self, threads: int) -> None:
-        self.pipe, theirs = Pipe()
+    def __init__(self, threads: int, slot: int) -> None:
+        self.slot, (self.pipe, theirs) = slot, Pipe()
         environment = _ALLOCATOR | os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))  # for detectors from other packages
+        # The workers take the GPUs in turn. Several jobs on one machine should not all start with the first.
+        environment[TURN_VARIABLE] = str(os.getpid() + slot)
         command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", str(theirs.fileno())]
         self.process = subprocess.Popen(
             command,

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.errors import InputError
+from cloudrel.expectation import Expected
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import ServiceJob
 from cloudrel.series.resample import floor
-from cloudrel.verdict.confirmation import is_accounted_for
+from cloudrel.verdict.warning import expected_ahead, find_alarm
 from cloudrel.warehouse import forecasts
 from cloudrel.warehouse.runs import Run
 from cloudrel.wording import duration
@@ -58,23 +59,21 @@ def _forecast(job: ServiceJob, at: pd.Timestamp) -> str | None:
         outlook = maat.anticipate(panel)
     except InputError as error:  # Only series that the model does not know have reported.
         return str(error)
+    if alarm := find_alarm(outlook, panel, lambda: _expected(job, layout, panel.end, outlook)):
+        outlook = maat.anticipate(panel, *alarm)
     times = [panel.end + row * step for row in range(len(outlook.mean))]
     expected_at = max(times[outlook.lead_steps], at)
     is_planned = any(start <= expected_at < stop for start, stop in job.own.maintenance_between(at, expected_at))
-    is_alarming = outlook.score > outlook.threshold and not is_planned
-    warns = is_alarming and not _is_accounted_for(job, layout, panel.end, outlook)
     with job.session.transaction():
         forecasts.replace(job.session, job.name, at, times, outlook)
-        if warns:
+        if alarm and not is_planned:
             forecasts.warn(job.session, job.name, at, expected_at, max(_STANDS, len(times) * step), outlook)
     return None
 
 
-def _is_accounted_for(job: ServiceJob, layout: Layout, now: pd.Timestamp, outlook: Outlook) -> bool:
-    """Whether the culprit does what was expected, such as run a nightly job. Maat would forecast that to go on."""
+def _expected(job: ServiceJob, layout: Layout, now: pd.Timestamp, outlook: Outlook) -> Expected | None:
     if not (stored := job.expectation_at(now, layout)):
-        return False
+        return None
     expectation, level = stored
     panel = job.data.panel(layout, now - expectation.context_steps(layout.step) * layout.step, now)
-    expected = expectation.expect(panel, job.terms(expectation.keys, layout), level)[0]
-    return is_accounted_for(expected.rearranged(panel.keys, [outlook.culprit]))
+    return expected_ahead(expectation, panel, outlook, job.terms(expectation.keys, layout), level)

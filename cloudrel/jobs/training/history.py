@@ -39,8 +39,8 @@ class History:
             hints = replace(hints, unblanked=hints.unblanked.rows(0, steps), **masks)  # type: ignore[arg-type]
         return replace(self, panel=self.panel.rows(0, steps), hints=hints)
 
-    def after(self, previous: Detector) -> History:
-        return replace(self, hints=replace(self.hints, previous=previous))
+    def after(self, previous: Detector, resume: bool = False) -> History:
+        return replace(self, hints=replace(self.hints, previous=previous, resume=resume))
 
     def digest(self) -> str:
         panel, hints = self.panel, self.hints

@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from cloudrel.detectors import Detector, State, create
-from cloudrel.detectors.registry import NEURAL
 from cloudrel.errors import CorruptModel, TrainingError
 from cloudrel.jobs.reading.layout import Layout
 from cloudrel.jobs.service import INTERRUPTIONS, Doing, ServiceJob, log, reason_for
 from cloudrel.jobs.training.expectation import settings_hash, train_expectation
 from cloudrel.jobs.training.history import History, read_history
-from cloudrel.series import SeriesKey
+from cloudrel.series import Panel, SeriesKey
 from cloudrel.series.grid import digest_of
 from cloudrel.series.resample import DAY, ceil, floor
 from cloudrel.verdict import EXPECTATION
-from cloudrel.verdict.trial import skill
+from cloudrel.verdict.trial import skill, without_incidents
 from cloudrel.warehouse import models, windows
 from cloudrel.warehouse.database import Row
 from cloudrel.warehouse.runs import Run
@@ -30,6 +29,7 @@ from cloudrel.warehouse.windows import FUSED
 _TOLERANCE = 0.05
 _HELD_BACK_SHARE = 0.15
 _FEWEST_HELD_BACK = 96
+_RESUMED_SHARE = 0.7
 _GLANCE_STEPS = 12
 
 
@@ -58,7 +58,7 @@ def train_missing(job: ServiceJob, layout: Layout, before: pd.Timestamp, methods
     for method in missing:
         assert history
         job.begin("train", history.start, before)
-        run = _train(job, method, history, known.get(method), is_retraining=False)
+        run = _train(job, method, history, known.get(method))
         if run.status != "skipped":
             job.record(run)
         if run.status != "ok":
@@ -114,22 +114,46 @@ def retrain_service(job: ServiceJob, end: pd.Timestamp, methods: Sequence[str] |
     job.data.memory.keep(end, end)
     history = read_history(job, layout, (floor if is_cut else ceil)(end, layout.step), afresh=True)
     incumbents = job.models_at(history.end, history.layout)
+    expectation = incumbents.get(EXPECTATION)
+    if expectation and _is_corrupt(job, expectation, history.end):
+        models.reject(job.session, expectation, "it cannot be read")
+        expectation = None
+    calm = _calm(job, history, expectation)
     for method in job.methods(methods):
         job.begin("train", history.start, end)
-        job.record(_train(job, method, history, incumbents.get(method), is_retraining=True, effort=effort))
+        job.record(_train(job, method, history, incumbents.get(method), calm, effort))
     if job.models_at(history.end, history.layout):
-        incumbent = incumbents.get(EXPECTATION)
-        if incumbent and _is_corrupt(job, incumbent, history.end):
-            models.reject(job.session, incumbent, "it cannot be read")
-            incumbent = None
-        reason = "accepted: it rests on newer history" if incumbent else "first model"
-        job.record(train_expectation(job, history.layout, history.end, incumbent, reason))
+        reason = "accepted: it rests on newer history" if expectation else "first model"
+        job.record(train_expectation(job, history.layout, history.end, expectation, reason))
+
+
+def _first_held_back(panel: Panel) -> int:
+    return len(panel) - max(min(panel.steps_per_day, int(_HELD_BACK_SHARE * len(panel))), 1)
+
+
+def _calm(job: ServiceJob, history: History, model: Row | None) -> Panel:
+    """The history on which new models are tried: without the real incidents in its held-back part."""
+    panel, cut = history.panel, _first_held_back(history.panel)
+    if not (model and panel.keys):
+        return panel
+    expectation = job.restore_expectation(model)[0]
+    first = max(cut - expectation.context_steps(panel.step), 0)
+    expected = expectation.expect(panel.rows(first), job.terms(expectation.keys, history.layout))[0]
+    return without_incidents(panel, expected.rows(cut - first))
 
 
 def _train(
-    job: ServiceJob, method: str, history: History, incumbent: Row | None, is_retraining: bool, effort: float = 1.0
+    job: ServiceJob,
+    method: str,
+    history: History,
+    incumbent: Row | None,
+    calm: Panel | None = None,
+    effort: float = 1.0,
 ) -> Run:
-    """Retraining must pass the check, and skips inputs that already gave a version, so that a retry adds nothing."""
+    """With `calm` history it is a retraining, which must pass the check there.
+
+    That skips inputs that already gave a version, so that a retry adds nothing.
+    """
     began, run = time.monotonic(), Run("train", method, history.start, history.end, "skipped")
     try:
         options = job.options(method, effort)
@@ -142,10 +166,10 @@ def _train(
             # Earlier windows then fall back on the version before it, or get a model of their own.
             models.reject(job.session, incumbent, "it cannot be read")
             fitted, incumbent = replace(fit(job, method, history, effort), reason="replaces a corrupt model"), None
-        elif is_retraining and version:
+        elif calm is not None and version:
             return run._replace(status="ok", reason=f"version {version} was trained on the same data")
-        elif is_retraining and incumbent:
-            fitted = _challenge(job, method, history, incumbent, effort)
+        elif calm is not None and incumbent:
+            fitted = _challenge(job, method, history, calm, incumbent, effort)
         elif incumbent:
             fitted = fit(job, method, history.after(_restored(job, incumbent, history.end)), effort)
             fitted = replace(fitted, reason="replaces a model that the service has outgrown")
@@ -174,26 +198,29 @@ def _is_corrupt(job: ServiceJob, model: Row, at: pd.Timestamp) -> bool:
     return False
 
 
-def _challenge(job: ServiceJob, method: str, history: History, incumbent: Row, effort: float) -> Fitted:
+def _challenge(job: ServiceJob, method: str, history: History, calm: Panel, incumbent: Row, effort: float) -> Fitted:
     """Fit without the latest history, and see which of the two models finds simulated faults in it better."""
     panel = history.panel
-    cut = len(panel) - max(min(panel.steps_per_day, int(_HELD_BACK_SHARE * len(panel))), 1)
+    cut = _first_held_back(panel)
     # What the active model has learned is no fair test, so it is not held back where enough remains.
     unseen = panel.index_of(incumbent.trained_to)
     cut = max(cut, unseen) if len(panel) - unseen >= _FEWEST_HELD_BACK else cut
     previous = _restored(job, incumbent, panel.time_at(cut))
-    earlier, whole = history.first(cut).after(previous), history.after(_restored(job, incumbent, history.end))
+    # A model of a much shorter history is a poor start, and more effort asks for a new search.
+    resume = effort <= 1 and incumbent.trained_to - incumbent.trained_from >= _RESUMED_SHARE * (panel.end - panel.start)
+    earlier = history.first(cut).after(previous, resume)
+    whole = history.after(_restored(job, incumbent, history.end), resume)
     if earlier.why_not(create(method, job.options(method))):
         return replace(fit(job, method, whole, effort), reason="accepted: too little history to hold some back")
     fitted = fit(job, method, earlier, effort)
-    new, old = (skill(detector, panel, cut, job.settings.training.seed) for detector in (fitted.detector, previous))
+    new, old = (skill(detector, calm, cut, job.settings.training.seed) for detector in (fitted.detector, previous))
     figures = f"{new:.2f} against the active model's {old:.2f} on simulated faults in held-back history"
     if not new >= old - _TOLERANCE:
         return replace(fitted, reason=f"rejected: scored {figures}", accepted=False)
-    # A network is too dear to fit twice, unless the held-back part has series or verdicts that it should know.
+    # Fitting twice is dear, and pays only if the held-back part has patterns, series or verdicts that it should know.
     is_dismissed = history.hints.dismissed is not None and history.hints.dismissed[cut:].any()
     has_new_series = (~np.isnan(panel.values)).sum(axis=0) > 2 * (~np.isnan(earlier.panel.values)).sum(axis=0)
-    if method not in NEURAL or is_dismissed or has_new_series.any():
+    if fitted.detector.adaptive or is_dismissed or has_new_series.any():
         fitted = fit(job, method, whole, effort)
     return replace(fitted, reason=f"accepted: scored {figures}")
 

@@ -7,10 +7,9 @@ import pandas as pd
 import pytest
 
 from cloudrel.detectors import Hints, Options, State, create, restore
-from cloudrel.detectors.adamas import surrogate
-from cloudrel.detectors.adamas.history import History
+from cloudrel.detectors.adamas import search, surrogate
 from cloudrel.detectors.adamas.key_series import choose_key_series
-from cloudrel.detectors.adamas.space import FAMILIES
+from cloudrel.detectors.adamas.space import FAMILIES, FILTERS, NETWORKS
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS
 from cloudrel.errors import InputError, TrainingError
 from cloudrel.series import Panel, SeriesKey
@@ -33,7 +32,7 @@ def fitted(history, hints=None, effort=0.1, **params):
 
 
 def searched(history, hints=None, **params):
-    return fitted(history, hints, **{"families": FAMILIES, "candidates": 25} | params)[0]
+    return fitted(history, hints, **{"families": NETWORKS, "candidates": 25} | params)[0]
 
 
 @pytest.fixture(scope="module")
@@ -51,10 +50,9 @@ def test_every_candidate_leaves_a_trial(detector):
     (chosen,) = [trial for trial in trials if trial.status == "chosen"]
     stopped = [trial for trial in trials if trial.status == "stopped"]
     assert [trial.number for trial in trials] == list(range(1, 9))
-    assert {trial.family for trial in trials} == set(FAMILIES)
+    assert {trial.family for trial in trials} == set(NETWORKS)
     assert sum("max-value entropy search" in trial.reason for trial in trials) == 4
-    assert len(stopped) == 6
-    assert [trial.steps for trial in trials if trial.status == "trained"] == [chosen.steps]
+    assert len(stopped) == 7
     assert all(trial.steps < chosen.steps / 4 for trial in stopped)
     assert detector.describe()["chosen"][str(chosen.key)] == {"family": chosen.family, **chosen.params}
 
@@ -65,33 +63,32 @@ def test_without_early_rejection_the_lowest_objective_of_all_wins(service):
     assert [(trial.status, trial.steps) for trial in by_objective] == [("chosen", 10)] + [("trained", 10)] * 3
 
 
-def test_a_later_series_starts_from_an_earlier_one(detector):
-    first = next(trial for trial in detector.trials() if trial.status == "chosen")
-    later = next(trial for trial in detector.trials() if trial.key != first.key)
-    assert (later.family, later.params) == (first.family, first.params)
+def test_beside_the_network_each_series_takes_the_filter_that_suits_it():
+    random, steps = np.random.default_rng(0), np.arange(144 * 20)
+    daily = random.normal(size=144)[steps % 144] + random.normal(0, 0.1, len(steps))
+    history = replace(panel(daily, random.normal(size=len(steps))), step=pd.Timedelta(minutes=10))
+    detector, _ = fitted(history, families=["autoencoder", *FILTERS])
+    described = restore("adamas", State.from_bytes(detector.state().to_bytes())).describe()
+    assert [each["family"] for each in described["chosen"].values()] == ["autoencoder"] * 2
+    assert described["filters"]["a"]["family"] == "seasonal"
+    assert described["filters"]["b"] == {"family": "median", "window": 240}
 
 
 @pytest.mark.parametrize("steps", [60, 1600])
-def test_every_series_gets_proposals_and_two_finalists(detector, service, steps):
+def test_every_search_gets_proposals_and_every_series_a_network(detector, service, steps):
     history = panel(*service.values[:steps].T, wave(steps, 2, 30))
     trials = searched(history, Hints(previous=detector)).trials()
+    assert sum("max-value entropy search" in trial.reason for trial in trials if trial.key == trials[0].key) >= 3
     for key in history.keys:
-        own = [trial for trial in trials if trial.key == key]
-        assert sum("max-value entropy search" in trial.reason for trial in own) >= 3
-        assert sum(trial.status in ("chosen", "trained") for trial in own) == 2
+        assert sum(trial.status == "chosen" for trial in trials if trial.key == key) == 1
 
 
-def test_a_bad_twin_changes_held_out_scores_and_not_the_model(service, monkeypatch):
-    history, teach = service.select([A]), History.teach
-    good, good_reference = fitted(history)
-
-    def skip_the_twin(self, network, configuration, steps, half=0):
-        return steps if half else teach(self, network, configuration, steps)
-
-    monkeypatch.setattr(History, "teach", skip_the_twin)
-    bad, bad_reference = fitted(history)
-    assert bad.state().to_bytes() == good.state().to_bytes()
-    assert bad_reference.mean() > good_reference.mean()
+def test_resuming_keeps_each_choice_and_needs_no_search(detector, service):
+    resumed = searched(service, Hints(previous=detector, resume=True))
+    assert resumed.describe() == detector.describe()
+    assert [(trial.status, trial.steps) for trial in resumed.trials()] == [("chosen", 5)] * 2
+    wider = panel(*service.values.T, wave(2400, 2, 30))
+    assert len(searched(wider, Hints(previous=detector, resume=True)).trials()) > 6
 
 
 def test_a_stored_model_starts_the_next_search_even_on_a_shorter_history(detector, service):
@@ -102,22 +99,22 @@ def test_a_stored_model_starts_the_next_search_even_on_a_shorter_history(detecto
     assert searched(service.rows(0, 60), hints).trials()[0].params["window"] == 10
 
 
-@pytest.mark.parametrize("failing_from", [0, 10, 39], ids=["at once", "in the last round", "as the twin"])
+@pytest.mark.parametrize("failing_from", [0, 10], ids=["at once", "in the last round"])
 def test_a_failing_candidate_does_not_end_the_search(service, monkeypatch, failing_from):
-    teach, failed = History.teach, []
+    teach, failed = search.teach, []
 
-    def fail_once(self, network, configuration, steps, half=0):
-        if steps > failing_from and not failed:
-            failed.append(configuration)
+    def fail_once(network, histories, budget, seed):
+        if budget.steps > failing_from and not failed:
+            failed.append(budget.learning_rate)
             raise RuntimeError("out of memory\nat some address")
-        return teach(self, network, configuration, steps, half)
+        return teach(network, histories, budget, seed)
 
-    monkeypatch.setattr(History, "teach", fail_once)
+    monkeypatch.setattr(search, "teach", fail_once)
     trials = searched(service.select([A])).trials()
     (failure,) = [trial for trial in trials if trial.status == "failed"]
-    assert (failure.params, failure.objective) == (failed[0].params, None)
+    assert (failure.params["learning_rate"], failure.objective) == (failed[0], None)
     assert failure.reason.endswith("out of memory")
-    assert [trial.steps for trial in trials if trial.status == "chosen"] == [40]
+    assert [trial.steps for trial in trials if trial.status == "chosen"] == [24]
 
 
 def test_a_failing_gaussian_process_does_not_end_the_search(service, monkeypatch):
@@ -126,8 +123,11 @@ def test_a_failing_gaussian_process_does_not_end_the_search(service, monkeypatch
 
 
 def test_when_every_candidate_fails_the_error_says_why_and_the_trials_remain(service, monkeypatch):
-    monkeypatch.setattr(History, "teach", lambda *_: 1 / 0)
-    detector = create("adamas", Options(effort=0.1))
+    monkeypatch.setattr(search, "teach", lambda *_: 1 / 0)
+    assert {each["family"] for each in fitted(service, families=FAMILIES)[0].describe()["chosen"].values()} == {
+        "median"
+    }
+    detector = create("adamas", Options(effort=0.1, params={"families": NETWORKS}))
     with pytest.raises(TrainingError, match=r"every candidate failed.*division by zero"):
         detector.fit(service)
     assert {(trial.key, trial.status) for trial in detector.trials()} == {(A, "failed"), (B, "failed")}
@@ -137,7 +137,7 @@ def test_when_every_candidate_fails_the_error_says_why_and_the_trials_remain(ser
 def test_each_family_finds_a_dip_within_the_normal_range_and_survives_storage(family):
     values = wave(2000)
     values[1850:1853] -= 1.5
-    detector, _ = fitted(panel(values[:1600]), effort=0.4, families=[family])
+    detector, _ = fitted(panel(values[:1600]), effort=0.7, families=[family])
     scores = detector.score(panel(values), 1600).total
     assert 249 <= scores.argmax() <= 253
     restored = restore("adamas", State.from_bytes(detector.state().to_bytes()))
@@ -156,7 +156,7 @@ def test_a_dismissed_pattern_scores_lower_and_hides_no_outage():
     was, now = (np.expm1(model.score(panel(values)).total) for model in (before, after))
     assert now[1925:1940].max() < was[1925:1940].max() / 3
     assert min(now[2100:2140].max(), now[2400:2402].max()) > 2 * now[1925:1940].max()
-    np.testing.assert_array_equal(np.isnan(reference), dismissed)
+    assert np.isnan(reference[dismissed]).all()
 
 
 def test_one_dismissal_covers_a_repeat_at_another_level():
@@ -176,17 +176,18 @@ def test_a_history_that_is_all_dismissed_still_gives_a_model():
     assert np.isfinite(detector.score(panel(wave(100))).total).all()
 
 
-def test_held_out_scores_cover_the_history_and_match_later_ones(service):
+def test_held_out_scores_cover_half_the_history_and_match_later_ones(service):
     detector, reference = fitted(service.rows(0, 1600), effort=0.6)
     later = detector.score(service, 1600).total
-    assert np.quantile(reference, [0.5, 0.95]) == pytest.approx(np.quantile(later, [0.5, 0.95]), rel=0.15)
+    assert np.isnan(reference).mean() == 0.5
+    assert np.nanquantile(reference, [0.5, 0.95]) == pytest.approx(np.quantile(later, [0.5, 0.95]), rel=0.15)
 
 
 def test_data_that_resumes_after_a_gap_is_no_anomaly():
     values = wave(2400)
     detector, reference = fitted(panel(values[:1600]), effort=1)
     values[1650:1950] = np.nan
-    assert detector.score(panel(values), 1950).total[:100].max() < 1.2 * np.quantile(reference, 0.99)
+    assert detector.score(panel(values), 1950).total[:100].max() < 1.2 * np.nanquantile(reference, 0.99)
 
 
 def test_the_same_history_gives_the_same_model(detector, service):
@@ -195,7 +196,9 @@ def test_the_same_history_gives_the_same_model(detector, service):
     assert again.trials() == detector.trials()
 
 
-def test_a_score_needs_only_its_context_and_lookahead(detector, service):
+@pytest.mark.parametrize("family", ["lstm", *FILTERS])
+def test_a_score_needs_only_its_context_and_lookahead(service, family):
+    detector, _ = fitted(service.rows(0, 1600), families=[family])
     values = service.values.copy()
     values[1700:1850] = values[1998:2030] = np.nan
     whole, context = service.with_values(values), detector.context_steps()
@@ -217,7 +220,9 @@ def test_missing_values_and_series_are_no_evidence(detector, service):
 def test_gaps_in_the_history_have_no_held_out_score():
     values = wave(900)
     values[:500] = values[::3] = np.nan
-    np.testing.assert_array_equal(np.isnan(fitted(panel(values))[1]), np.isnan(values))
+    reference = fitted(panel(values))[1]
+    assert np.isnan(reference[np.isnan(values)]).all()
+    assert np.isfinite(reference).sum() == pytest.approx(np.isfinite(values).sum() / 2, abs=2)
 
 
 @pytest.mark.parametrize("level", [0.0, 7e11])
@@ -226,7 +231,7 @@ def test_a_constant_series_is_quiet_until_it_moves(level):
     values = np.full(200, level)
     values[150] = 2 * level + 1
     scores = detector.score(panel(values)).total
-    assert scores[:130].max() <= reference.max() + 1e-6 < scores[150] / 3
+    assert scores[:130].max() <= np.nanmax(reference) + 1e-6 < scores[150] / 3
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
@@ -246,13 +251,14 @@ def test_automatic_key_series_differ_from_each_other_and_still_report():
     keys = [SeriesKey("", name) for name in ("flat", "gone", "cpu", "latency", "queue")]
     history = panel(np.ones(600), gone, wave(600), wave(600, 1), wave(600, 2, 70), keys=keys)
     assert choose_key_series(history, 2) == keys[3:]
+    assert set(choose_key_series(history, 9)) == set(keys[1:])
 
 
 def test_too_short_a_history_is_refused(service):
     assert "40 values" in create("adamas").why_not(service.rows(0, 39))
     with pytest.raises(InputError, match="40 values"):
         fitted(service.rows(0, 39))
-    assert np.isfinite(fitted(service.rows(0, 40))[1]).all()
+    assert np.isfinite(fitted(service.rows(0, 40))[1]).sum() == 20
 
 
 @pytest.mark.parametrize("params", [{"families": ["lsmt"]}, {"families": []}, {"steps": 0}, {"normal_share": 1}])
@@ -275,8 +281,8 @@ import sys, numpy, pandas
 from cloudrel.detectors import State, restore
 from cloudrel.series import Panel
 model = restore("adamas", State.from_bytes(open(sys.argv[1], "rb").read()))
-panel = Panel("shop", pandas.Timestamp(0, tz="UTC"), pandas.Timedelta("1min"), (("", "a"),), numpy.ones((9, 1)))
-assert model.score(panel).total.all()
+panel = Panel("shop", pandas.Timestamp(0, tz="UTC"), pandas.Timedelta("1min"), (("", "a"),), numpy.eye(9, 1, -4))
+assert model.score(panel).total.any()
 assert not {"botorch", "gpytorch"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script, stored], check=True)

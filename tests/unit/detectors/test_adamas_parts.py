@@ -3,12 +3,15 @@ import pytest
 import torch
 from scipy.stats import kurtosis
 
+from cloudrel.detectors.adamas.filters import filtered, fit_course
 from cloudrel.detectors.adamas.history import History
-from cloudrel.detectors.adamas.networks import build
+from cloudrel.detectors.adamas.networks import EncoderLayer, Recurrent, build, stack
 from cloudrel.detectors.adamas.objective import nfmk
-from cloudrel.detectors.adamas.space import FAMILIES, Space
+from cloudrel.detectors.adamas.space import NETWORKS, TAIL, Space
 from cloudrel.detectors.adamas.surrogate import information_gain
-from cloudrel.detectors.adamas.windows import TAIL, Windows
+from cloudrel.detectors.adamas.teaching import budget_for, teach
+from cloudrel.detectors.adamas.windows import Windows
+from cloudrel.detectors.neural.device import weights_of
 
 CPU = torch.device("cpu")
 
@@ -46,39 +49,79 @@ def test_the_acquisition_looks_for_the_lowest_objective_despite_a_failure():
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize("history_steps", [40, 500, 20_160])
 def test_every_drawn_configuration_runs_and_lies_in_the_unit_cube(preset, history_steps):
-    space, random = Space(FAMILIES, preset, history_steps), np.random.default_rng(0)
-    for family in FAMILIES * 2:
+    space, random = Space(NETWORKS, preset, history_steps, 1440), np.random.default_rng(0)
+    for family in NETWORKS * 2:
         configuration = space.draw(random, family)
         assert all(0 <= value <= 1 for value in space.encode(configuration))
-        windows = torch.zeros(2, configuration.size("window"))
-        assert build(configuration)(windows).shape == windows.shape
+        windows = torch.zeros(3, 2, configuration.size("window"))
+        assert build(configuration, 3)(windows).shape == windows.shape
 
 
-def test_residuals_match_a_plain_loop():
+def drawn(family):
+    return Space([family], "default", 80, 1440).draw(np.random.default_rng(0))
+
+
+def history_of(values):
+    return History.of(values, np.zeros(len(values)), np.zeros(len(values), bool))
+
+
+def test_rebuilt_values_match_a_plain_loop():
     values = noise(120)
     values[:3] = values[30:90] = values[100::4] = np.nan
-    network = build(Space(["autoencoder"], "default", 80).draw(np.random.default_rng(0)))
+    network, wanted = build(drawn("autoencoder")), ~np.isnan(values)
 
     def rebuilt(step, end):
         steps = range(end - network.window + 1, end + 1)
-        seen = [at for at in steps if 0 <= at < len(values) and not np.isnan(values[at])]
-        window = [values[next((at for at in seen if at >= wanted), seen[-1])] for wanted in steps]
-        return network(torch.tensor([window]).float().clamp(-1, 1))[0, step - end - 1].item()
+        seen = [at for at in steps if 0 <= at < len(values) and wanted[at]]
+        window = [values[next((at for at in seen if at >= step), seen[-1])] for step in steps]
+        return network(torch.tensor([[window]]).float())[0, 0, step - end - 1].item()
 
-    expected = [
-        value if np.isnan(value) else value - np.mean([rebuilt(step, step + lag) for lag in range(TAIL)])
-        for step, value in enumerate(values)
-    ]
-    residuals = Windows(values, (-1, 1), CPU).residuals(network, np.ones(120, bool))
-    np.testing.assert_allclose(residuals, expected, atol=1e-5)
+    expected = [np.mean([rebuilt(step, step + lag) for lag in range(TAIL)]) for step in np.flatnonzero(wanted)]
+    np.testing.assert_allclose(Windows(values[None], CPU).rebuilt(network, wanted)[0, wanted], expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("half", [0, 1])
-def test_a_network_learns_only_its_own_half(half):
-    values = np.repeat([0.0, 1, 1, 0, 1, 0, 0, 1], 100) + 0.01 * noise(800)
-    history = History(values, np.zeros(800, bool), CPU, 0)
-    configuration = Space(["autoencoder"], "default", 80).draw(np.random.default_rng(0))
-    network = history.untrained(configuration)
-    history.teach(network, configuration, 100, half)
-    errors = np.abs(history.windows.residuals(network, history.windows.observed))
-    assert np.median(errors[history.halves[1 - half]]) > 5 * np.median(errors[history.halves[half]])
+def test_a_seasonal_filter_is_the_days_course_plus_a_plain_median():
+    times = np.arange(288 * 3) % 288 / 288
+    values = np.sin(2 * np.pi * times) + noise(len(times))
+    course = fit_course(values, times)
+    np.testing.assert_allclose(course, np.median(values.reshape(3, 288), axis=0), atol=1e-6)
+    rest = values - np.tile(course, 3)
+    expected = [course[step % 288] + np.median(rest[max(step - 25, 0) : step + TAIL]) for step in range(len(values))]
+    np.testing.assert_allclose(filtered(values, times, 30, course), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("is_last", [False, True])
+def test_stacked_layers_equal_torchs_own(is_last):
+    lstms = [torch.nn.LSTM(8, 5, batch_first=True) for _ in range(3)]
+    layers = [torch.nn.TransformerEncoderLayer(8, 2, 16, 0.0, "gelu", batch_first=True, norm_first=True) for _ in lstms]
+    recurrent, encoder, tokens = Recurrent(3, 8, 5), EncoderLayer(3, 8, 2, is_last), torch.randn(3, 4, 6, 8)
+    for ours, plain in ((recurrent, lstms), (encoder, layers)):
+        for weight in (weight for each in plain for weight in each.parameters()):
+            torch.nn.init.normal_(weight, std=0.5)
+        ours.load_state_dict(
+            {name: torch.stack([each.state_dict()[name] for each in plain]) for name in ours.state_dict()}
+        )
+    for member, (lstm, layer) in enumerate(zip(lstms, layers, strict=True)):
+        torch.testing.assert_close(recurrent(tokens)[member], lstm(tokens[member])[0][:, -1], atol=1e-4, rtol=0)
+        expected = layer(tokens[member])[:, -1 if is_last else 0 :]
+        torch.testing.assert_close(encoder(tokens)[member], expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("family", NETWORKS)
+def test_a_member_of_a_stack_learns_what_it_would_alone(family):
+    configuration, steps = drawn(family), np.arange(300)
+    histories = [history_of(np.sin(steps / 5)), history_of(noise(300) ** 5)]
+    together, budget, windows = build(configuration, 2), budget_for(configuration, 12), torch.randn(1, 5, 20)
+    teach(together, histories, budget, 0)
+    for member, history in enumerate(histories):
+        teach(alone := build(configuration), [history], budget, 0)
+        taken_out = stack(configuration, [{name: array[member] for name, array in weights_of(together).items()}])
+        torch.testing.assert_close(taken_out(windows), alone(windows), atol=2e-3, rtol=0)
+
+
+def test_a_network_learns_only_its_own_half():
+    history = history_of(np.repeat([0.0, 1, 1, 0, 1, 0, 0, 1], 100) + 0.01 * noise(800))
+    network = build(configuration := drawn("autoencoder"))
+    teach(network, [history], budget_for(configuration, 100), 0)
+    errors = np.abs(history.scaled - Windows(history.scaled[None], CPU).rebuilt(network, np.ones(800, bool))[0])
+    assert np.median(errors[history.unseen]) > 5 * np.median(errors[history.learned])

@@ -239,9 +239,18 @@ def test_short_and_odd_histories_fit(steps, params):
     assert len(detector.score(panel, steps).total) == 0
 
 
+def test_every_flagged_step_is_above_the_methods_own_threshold():
+    panel = seasonal()
+    (detector := ADSketch(Options(effort=0.1))).fit(panel)
+    scores = detector.score(
+        panel.with_values(panel.values + np.linspace(0, 5, len(panel))[:, None] * panel.values.std())
+    )
+    assert scores.total[scores.flagged].min() > detector.threshold() > scores.total.min()
+
+
 def test_it_says_why_it_does_not_apply():
     assert "at least 45 values" in ADSketch().why_not(seasonal().rows(0, 44))
-    assert "at most 512 series" in ADSketch().why_not(panel_of(np.zeros((50, 513))))
+    assert "at most 512 series" in ADSketch().why_not(panel_of(np.random.default_rng(0).random((50, 513))))
     with pytest.raises(InputError, match="at least 45 values"):
         ADSketch().fit(replace(seasonal(), values=np.full((100, 1), np.nan)))
 

@@ -4,41 +4,56 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 from cloudrel.demo.fleet import simulate_service
-from cloudrel.detectors import Options, State, create, restore
-from cloudrel.detectors.isolate.network import Network as IsolateNetwork
-from cloudrel.detectors.isolate.params import Params as IsolateParams
-from cloudrel.detectors.neural.device import choose_device, device_of, load_weights, weights_of
-from cloudrel.detectors.topomad.network import Network as TopoMADNetwork
-from cloudrel.detectors.topomad.params import Params as TopoMADParams
+from cloudrel.detectors import Hints, Options, State, create, restore
+from cloudrel.detectors.adamas.space import NETWORKS
+from cloudrel.detectors.neural import training
+from cloudrel.detectors.neural.device import choose_device, deterministic, load_weights, weights_of
+from cloudrel.detectors.registry import NEURAL, TURN_VARIABLE
 from cloudrel.errors import InputError
+from cloudrel.jobs.training import device as checking
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-PANEL = simulate_service("shop", pd.Timestamp("2026-01-05", tz="UTC"), 0.5, pd.Timedelta(minutes=5))
+PANEL = simulate_service("shop", pd.Timestamp("2026-01-05", tz="UTC"), 0.5, pd.Timedelta(minutes=5), components=2)
+CASES = [
+    ("isolate", {}),
+    ("topomad", {"window": 2}),
+    ("topomad", {"window": 2, "gate": "gat"}),
+    ("maat", {"horizon": 1, "sampling_steps": 2, "trees": 4}),
+    *(("adamas", {"families": [family], "candidates": 1, "early_rejection": False}) for family in NETWORKS),
+]
+EVERY_NETWORK = pytest.mark.parametrize(("method", "params"), CASES, ids=lambda part: str(part)[:30])
 
 
-def isolate_on(device):
-    network, windows = IsolateNetwork(5, IsolateParams()).to(device), torch.randn(3, 5, 8).to(device)
-    return network, network.loss(windows, torch.ones_like(windows), windows[:, 0, 0] > 0), network(windows)
+class Reading(TorchFunctionMode):
+    """A meta tensor has no values, so whatever is fetched from one is ones. Each fetch would wait for a GPU."""
+
+    fetches = 0
+
+    def __torch_function__(self, function, _types, arguments=(), keywords=None):
+        if function in (torch.Tensor.cpu, torch.Tensor.tolist) and arguments[0].is_meta:
+            self.fetches += 1
+            arguments = (torch.ones(arguments[0].shape, dtype=arguments[0].dtype),)
+        return function(*arguments, **keywords or {})
 
 
-def topomad_on(device, gate="gcn"):
-    network = TopoMADNetwork(~torch.eye(4, dtype=torch.bool), 2, TopoMADParams(gate=gate, window=3)).to(device)
-    windows = torch.randn(3, 4, 2, 5).to(device)
-    return network, network.loss(windows, 0.5), network(windows)
-
-
-NETWORKS = pytest.mark.parametrize(
-    "run", [isolate_on, topomad_on, lambda device: topomad_on(device, "gat")], ids=["isolate", "gcn", "gat"]
-)
-
-
-@pytest.mark.parametrize(("available", "expected"), [(True, "cuda"), (False, "cpu")])
-def test_auto_takes_a_gpu_if_there_is_one(monkeypatch, available, expected):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: available)
+@pytest.mark.parametrize(("gpus", "expected"), [(1, "cuda"), (0, "cpu")])
+def test_auto_takes_a_gpu_if_there_is_one(monkeypatch, gpus, expected):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
     assert choose_device("auto").type == expected
     assert choose_device("cpu").type == "cpu"
+
+
+def test_workers_take_the_gpus_in_turn(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    chosen = []
+    for turn in range(7, 11):
+        monkeypatch.setenv(TURN_VARIABLE, str(turn))
+        chosen.append((choose_device("cuda").index, choose_device("cuda:2").index))
+    assert chosen == [(1, 2), (2, 2), (0, 2), (1, 2)]
 
 
 @pytest.mark.parametrize(("gpus", "name"), [(0, "cuda"), (1, "cuda:1")])
@@ -54,20 +69,40 @@ def test_an_unknown_device_is_an_input_error(name):
         choose_device(name)
 
 
-@NETWORKS
-def test_every_tensor_stays_on_the_networks_device(run):
-    network, loss, output = run("meta")
-    loss.backward()
-    assert {tensor.device.type for tensor in (loss, output, *(p.grad for p in network.parameters()))} == {"meta"}
+@EVERY_NETWORK
+def test_training_resuming_and_scoring_keep_every_tensor_on_the_device(method, params):
+    on_cpu = create(method, Options(effort=0.01, device="cpu", params=params))
+    on_cpu.fit(PANEL)
+    options = Options(effort=0.01, device="meta", params=params)
+    with Reading() as reading:
+        moved = restore(method, on_cpu.state(), options)
+        assert moved.score(PANEL).total.shape == (len(PANEL),)
+        assert reading.fetches
+        for hints in (Hints(dismissed=np.arange(len(PANEL)) == 50), Hints(previous=moved, resume=True)):
+            assert np.isfinite(create(method, options).fit(PANEL, hints)).any()
 
 
-@NETWORKS
-def test_the_networks_run_in_mixed_precision(run):
-    with torch.autocast("cpu", torch.bfloat16):
-        network, loss, _ = run("cpu")
-    loss.backward()
-    assert loss.dtype == torch.float32
-    assert all(weight.grad.isfinite().all() for weight in network.parameters())
+def test_training_waits_for_the_device_only_at_a_check():
+    network, inputs = torch.nn.Linear(1, 1, device="meta"), torch.ones(100, 1, device="meta")
+    with Reading() as reading:
+        training.train(network, lambda batch, _: network(inputs[batch]).mean(), 100, training.Budget(30, checks=2))
+    assert reading.fetches == 2 + 1
+
+
+def test_a_gpu_trains_in_deterministic_mode_and_leaves_the_callers_mode(monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":16:8")
+    with deterministic(torch.device("cuda")):
+        assert torch.are_deterministic_algorithms_enabled()
+    assert not torch.are_deterministic_algorithms_enabled()
+
+
+@EVERY_NETWORK
+def test_the_networks_learn_in_half_precision_without_falling_back(monkeypatch, method, params):
+    descend, modes = training._descend, []
+    monkeypatch.setattr(training, "has_half_precision", lambda _device: True)
+    monkeypatch.setattr(training, "_descend", lambda *given: modes.append(given[-1]) or descend(*given))
+    assert np.isfinite(create(method, Options(effort=0.02, device="cpu", params=params)).fit(PANEL)).any()
+    assert set(modes) == {True}
 
 
 def test_stored_weights_are_a_copy():
@@ -78,19 +113,28 @@ def test_stored_weights_are_a_copy():
     assert torch.equal(other.weight, original)
 
 
-@pytest.mark.parametrize("method", ["isolate", "topomad"])
-def test_a_stored_model_loads_on_the_device_that_is_asked_for(method):
-    trained = create(method, Options(effort=0.01, device="cpu"))
-    trained.fit(PANEL)
-    moved = restore(method, trained.state(), Options(device="meta"))
-    assert device_of(moved._models[0].network if method == "isolate" else moved._network).type == "meta"
+def test_the_check_passes_a_sound_device_and_fails_one_that_cannot_train_or_gives_other_scores(monkeypatch):
+    monkeypatch.setattr(checking, "_EFFORT", 0.02)
+    assert [row[:2] for row in checking.check_device("cpu")] == [
+        ("device", "warning"),
+        *((method, "ok") for method in ("isolate", "topomad", "adamas", "maat")),
+    ]
+    monkeypatch.setattr(checking, "NEURAL", {"isolate"})
+    assert list(checking.check_device("meta"))[1][:2] == ("isolate", "failed")
+    with Reading():
+        (_, (_, status, found)) = checking.check_device("meta")
+    assert (status, "differ by" in found) == ("failed", True)
 
 
 @needs_gpu
-@pytest.mark.parametrize("method", ["isolate", "topomad"])
-@pytest.mark.parametrize(("trained_on", "scored_on"), [("cuda", "cpu"), ("cpu", "cuda")])
-def test_a_model_scores_alike_on_the_other_device(method, trained_on, scored_on):
-    trained = create(method, Options(effort=0.3, device=trained_on))
+def test_the_check_passes_this_machines_gpu():
+    assert {status for _, status, _ in checking.check_device("cuda")} <= {"ok", "warning"}
+
+
+@needs_gpu
+@pytest.mark.parametrize("method", sorted(NEURAL))
+def test_a_model_from_the_cpu_scores_alike_on_the_gpu(method):
+    trained = create(method, Options(effort=0.3, device="cpu"))
     trained.fit(PANEL)
-    moved = restore(method, State.from_bytes(trained.state().to_bytes()), Options(device=scored_on))
+    moved = restore(method, State.from_bytes(trained.state().to_bytes()), Options(device="cuda"))
     np.testing.assert_allclose(moved.score(PANEL).total, trained.score(PANEL).total, rtol=0.02, atol=0.01)

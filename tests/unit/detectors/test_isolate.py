@@ -81,9 +81,12 @@ def test_a_broken_correlation_within_range_is_caught_and_explained(detector, lim
     assert any(f"between vm/{metric} and vm/{other} broke" in causes[0].explanation for other in partners.split())
 
 
-def test_an_untrained_network_misses_the_broken_correlation():
-    detector, held_out = fitted(options=Options(params={"steps": 1, "learning_rate": 1e-12, "pseudo_labels": False}))
-    assert detector.score(broken("cpu")).total[BUSY].max() < 1.2 * np.nanmax(held_out)
+def test_without_its_graph_it_misses_a_broken_correlation_once_the_jump_has_passed(detector, limit):
+    rows = slice(1240, 1300)
+    panel, middle = broken("cpu", rows), slice(1260, 1280)
+    plain, held_out = fitted(options=Options(effort=0.6, params={"relational": False}))
+    assert plain.score(panel).total[middle].max() < 1.2 * np.nanmax(held_out)
+    assert detector.score(panel).total[middle].min() > 2 * limit
 
 
 def test_a_shared_surge_beyond_the_usual_range_is_quiet(detector, limit):
@@ -154,7 +157,7 @@ def test_constant_zero_slow_and_absent_series_give_finite_scores():
     detector, held_out = fitted(history)
     assert np.isfinite(held_out[150:]).all()
     assert np.isfinite(detector.score(changed(5, 1, 1e300, history)).by_series).all()
-    assert detector.describe()["series"] == 5
+    assert detector.describe()["series"] == 3
 
 
 def test_a_wholly_constant_service_notices_a_change():

@@ -7,9 +7,10 @@ from torch_geometric.nn import GATv2Conv, GCNConv, SAGPooling
 from torch_geometric.utils import dense_to_sparse, to_dense_adj
 
 from cloudrel.detectors.isolate.gaussian import Gaussian
-from cloudrel.detectors.isolate.network import CausalConvolution, Network, swap_series
+from cloudrel.detectors.isolate.network import Network, swap_series
 from cloudrel.detectors.isolate.params import Params
 from cloudrel.detectors.isolate.relational import Attention, PooledConvolution, sparse_graph
+from cloudrel.detectors.isolate.temporal import CausalConvolution
 from cloudrel.detectors.neural.device import seeded
 
 
@@ -25,7 +26,7 @@ def test_attention_equals_gatv2_on_the_complete_graph():
         torch.nn.init.normal_(weight)
     plain.lin_l.weight.data, plain.lin_r.weight.data = fast.other.data.T, fast.own.data.T
     plain.att.data = fast.mix.data.view(1, 1, -1)
-    for window, attention in zip(windows, fast(windows), strict=True):
+    for window, attention in zip(windows, fast(windows).softmax(dim=-1), strict=True):
         _, (edges, weights) = plain(window, torch.ones(5, 5).nonzero().T, return_attention_weights=True)
         torch.testing.assert_close(attention, to_dense_adj(edges, edge_attr=weights[:, 0])[0].T)
 
@@ -69,22 +70,38 @@ def test_swapping_replaces_whole_series_by_their_own_values_from_another_window(
     assert (swapped[:, None] == windows).all(dim=3).any(dim=1).all()
 
 
+def stirred(series=6):
+    """A network that has left its start, at which it only repeats the last value."""
+    network = Network(series, Params())
+    for weight in (*network.output.parameters(), *network.relatives.parameters()):
+        torch.nn.init.normal_(weight, std=0.3)
+    return network
+
+
 def test_the_loss_reaches_every_part_of_the_network():
-    network, windows = Network(6, Params()), torch.randn(8, 6, 8)
-    network.loss(windows, torch.ones_like(windows), torch.arange(8) < 2).backward()
+    network, windows = stirred(), torch.randn(8, 6, 8)
+    network.loss(windows, torch.ones(8, 6), torch.arange(8) < 2).backward()
     assert [name for name, weight in network.named_parameters() if not weight.grad.any()] == []
 
 
-def test_a_window_trained_as_positive_is_rebuilt_only_under_that_label():
-    network, window = Network(3, Params()), torch.ones(1, 3, 8) * torch.tensor([[0.5], [-0.5], [0.5]])
+def test_no_value_takes_part_in_its_own_reconstruction_but_in_its_relatives():
+    network, windows = stirred().eval(), torch.randn(8, 6, 8)
+    changed = windows.clone()
+    changed[:, 0, -1] += 3
+    differs = (network(changed) != network(windows)).all(dim=0), (network(changed) != network(windows)).any(dim=0)
+    assert [each.tolist() for each in differs] == [[[False, False]] + [[False, True]] * 5] * 2
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_a_window_is_rebuilt_as_normal_only_if_it_was_not_trained_as_positive(positive):
+    network, windows = Network(3, Params()), torch.tensor([1.0, -1]).repeat(8, 3, 4)
     optimiser = torch.optim.Adam(network.parameters(), 0.01)
-    for _ in range(80):
+    for _ in range(60):
         optimiser.zero_grad()
-        network.loss(window.repeat(8, 1, 1), torch.ones(8, 3, 8), torch.ones(8, dtype=torch.bool)).backward()
+        network.loss(windows, torch.ones(8, 3), torch.full((8,), positive)).backward()
         optimiser.step()
-    network.eval()
-    as_positive = network.output(network.autoencode(network.embed(window), torch.tensor([True]))[0])
-    assert (as_positive - window.flatten(1)).abs().mean() < 0.5 < (network(window) - window).abs().mean() < 10
+    error = (network.eval()(windows)[..., 0] - windows[..., -1]).abs().mean()
+    assert 1 < error < 10 if positive else error < 0.3
 
 
 def test_a_row_with_gaps_has_the_mahalanobis_distance_of_its_known_values():

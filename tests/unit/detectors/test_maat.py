@@ -71,13 +71,27 @@ def test_a_finding_names_the_series_and_the_features(trained, change, words):
     assert any(word in cause.explanation for word in words)
 
 
+def test_the_forecasts_miss_puts_a_long_faults_worst_step_first(maat):
+    values = healthy()
+    values[1300:1330, 1] += 12
+    values[1315, 1] += 12
+    scores = maat.score(panel_of(values), 1300).by_series[:30, 1]
+    assert scores.argmax() == 15
+    assert scores[15] > 1.3 * np.median(scores[10:20])
+
+
+def test_of_a_large_host_only_the_series_that_move_are_learned():
+    values = np.hstack([np.ones((200, 600)), healthy(200, 45)])
+    assert fitted(panel_of(values), trees=4)[0].judge.layout.keys == panel_of(values).keys[600:]
+
+
 def test_a_score_reads_only_its_context_and_lookahead(maat):
     panel, context = panel_of(healthy()), maat.context_steps()
     part = maat.score(panel.rows(SPLIT - context, 1300 + LOOKAHEAD_STEPS), context).total[:100]
     assert part == pytest.approx(maat.score(panel, SPLIT).total[:100], abs=1e-4)
 
 
-def test_another_process_gives_the_same_scores_without_torch(maat, tmp_path):
+def test_another_process_gives_the_same_scores_without_scikit_learn(maat, tmp_path):
     (tmp_path / "model").write_bytes(maat.state().to_bytes())
     np.save(tmp_path / "values", healthy())
     script = """
@@ -85,9 +99,10 @@ import sys, pathlib, numpy as np, pandas as pd
 from cloudrel.detectors import State, restore
 from cloudrel.series import Panel
 maat = restore("maat", State.from_bytes(pathlib.Path("model").read_bytes()))
-panel = Panel("shop", pd.Timestamp(0, tz="UTC"), pd.Timedelta("10min"), maat.judge.layout.keys, np.load("values.npy"))
+start = pd.Timestamp("2026-03-02", tz="UTC")
+panel = Panel("shop", start, pd.Timedelta("10min"), maat.judge.layout.keys, np.load("values.npy"))
 np.save("scores", maat.score(panel).total)
-assert not {"torch", "sklearn"} & set(sys.modules)
+assert "sklearn" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert np.array_equal(np.load(tmp_path / "scores.npy"), maat.score(panel_of(healthy())).total)

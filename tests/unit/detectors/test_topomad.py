@@ -181,7 +181,7 @@ def test_the_paper_preset_trains_and_restores_with_either_gate(gate):
     ("keys", "reason"),
     [
         ([("", "cpu"), ("", "memory")], "at least 2 components"),
-        ([(f"pod{number}", "cpu") for number in range(301)], "at most 300 components"),
+        ([(f"pod{number}", "cpu") for number in range(2001)], "at most 2,000 components"),
         ([(f"pod{n}", "cpu") for n in range(99)] + [("big", f"m{n}") for n in range(101)], "at most 100 series"),
     ],
     ids=["one component", "too many", "too wide"],

@@ -7,7 +7,8 @@ from torch_geometric.nn import GATConv
 
 from benchmarks.topomad import sparse_gates
 from cloudrel.detectors.neural.device import seeded
-from cloudrel.detectors.topomad.gates import AttentionGates
+from cloudrel.detectors.topomad import gates
+from cloudrel.detectors.topomad.gates import AttentionGates, ConvolutionGates, Links
 from cloudrel.detectors.topomad.graph import Layout, derived_adjacency, given_adjacency
 from cloudrel.detectors.topomad.network import GraphLSTM, Network
 from cloudrel.detectors.topomad.params import Params
@@ -23,7 +24,8 @@ def _repeatable():
         yield
 
 
-def test_the_network_equals_one_with_a_gcn_layer_per_gate():
+@pytest.mark.parametrize("sparse_from", [gates.SPARSE_FROM, 2], ids=["dense", "sparse"])
+def test_the_network_equals_one_with_a_gcn_layer_per_gate(monkeypatch, sparse_from):
     windows = torch.randn(10, 5, 3, 4)
     windows[:, 1, :, 1], windows[3:6, 0, 1, 2] = torch.nan, torch.nan
 
@@ -36,13 +38,19 @@ def test_the_network_equals_one_with_a_gcn_layer_per_gate():
 
     with sparse_gates():
         plain = results()
+    monkeypatch.setattr(gates, "SPARSE_FROM", sparse_from)
     torch.testing.assert_close(results(), plain, equal_nan=True, rtol=1e-4, atol=1e-5)
+
+
+def test_two_linked_components_can_be_told_apart():
+    first, second = ConvolutionGates(3, Params()).bind(Links(~torch.eye(2, dtype=torch.bool)), 1)(torch.randn(2, 3, 1))
+    assert not torch.isclose(first, second).any()
 
 
 def test_attention_gates_equal_a_gat_layer_per_gate():
     fast, features = AttentionGates(3, Params(hidden_size=4, heads=2)), torch.randn(5, 3, 1)
     fused = fast.attention
-    for gate, output in enumerate(fast.bind(ADJACENCY, 1)(features)[:, :, 0].chunk(4, dim=1)):
+    for gate, output in enumerate(fast.bind(Links(ADJACENCY), 1)(features)[:, :, 0].chunk(4, dim=1)):
         plain = GATConv(3, 4, heads=2, concat=False)
         plain.lin.weight.data = fused.lin.weight.data.chunk(4)[gate]
         plain.att_src.data, plain.att_dst.data = (
@@ -53,13 +61,15 @@ def test_attention_gates_equal_a_gat_layer_per_gate():
 
 def test_without_edges_a_graph_lstm_is_an_lstm():
     ours, plain = GraphLSTM(3, Params(hidden_size=4)), torch.nn.LSTMCell(3, 4)
-    gates = ours.layers[0]
-    forget, admit, emit, candidate = torch.cat([gates.weight, gates.bias], dim=1).detach().chunk(4)
+    layer = ours.layers[0]
+    forget, admit, emit, candidate = torch.cat([layer.weight + layer.own_weight, layer.bias], dim=1).detach().chunk(4)
     weights = torch.cat([admit, forget, candidate / 2, emit])
     plain.weight_hh.data, plain.weight_ih.data, plain.bias_ih.data = weights[:, :4], weights[:, 4:7], weights[:, 7]
     plain.bias_hh.data.zero_()
     features, hidden, cell = torch.randn(5, 3), torch.randn(5, 4), torch.randn(5, 4)
-    [memory] = ours([features[..., None]], [(hidden[..., None], cell[..., None])], ours.bind(torch.zeros(5, 5), 1))
+    [memory] = ours(
+        [features[..., None]], [(hidden[..., None], cell[..., None])], ours.bind(Links(torch.zeros(5, 5)), 1)
+    )
     torch.testing.assert_close([part[..., 0] for part in memory], list(plain(features, (hidden, cell))))
 
 

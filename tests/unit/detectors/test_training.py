@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from cloudrel.detectors.neural import training
 from cloudrel.detectors.neural.device import seeded, weights_of
 from cloudrel.detectors.neural.training import Budget, train, training_size
 from cloudrel.detectors.neural.windows import evenly, fill_backward, trailing_windows
@@ -91,8 +92,34 @@ def test_gradients_are_clipped():
 def test_a_diverged_loss_is_an_error(bad, samples):
     network, targets = line(), INPUTS.clone()
     targets[samples] = bad
-    with pytest.raises(TrainingError, match=r"diverged: the loss was (nan|inf) at step 1"):
+    with pytest.raises(TrainingError, match=r"diverged: the loss was (nan|inf) by step 1"):
         train(network, fitting(network, targets), 100, Budget(8))
+
+
+def test_after_an_overflow_in_half_precision_it_starts_again_in_single(monkeypatch):
+    def learned():
+        network, kinds = line(), []
+
+        def loss(batch, _progress):
+            output = network(1e5 * INPUTS[batch])
+            kinds.append(output.dtype)
+            return (output / 1e5 - INPUTS[batch]).square().mean()
+
+        train(network, loss, 100, Budget(10))
+        return network.weight.item(), kinds
+
+    plain, _ = learned()
+    monkeypatch.setattr(training, "has_half_precision", lambda _device: True)
+    weight, kinds = learned()
+    assert (kinds[0], kinds[-1], weight) == (torch.float16, torch.float32, plain)
+
+
+def test_each_member_of_a_stack_keeps_its_own_best_weights():
+    stack = torch.nn.ParameterList([torch.zeros(2, 1)])
+    # The first member validates on what it learns, and the second on the opposite.
+    targets = torch.where((torch.arange(100) < 80) | torch.tensor([[True], [False]]), 9.0, -9.0)
+    train(stack, lambda batch, _: (stack[0] - targets[:, batch]).square().mean(dim=1), 100, Budget(80, checks=8))
+    assert stack[0][0] > 4 * stack[0][1] > 0
 
 
 def test_one_sample_is_too_few():

@@ -191,6 +191,18 @@ def test_nan_throughout_and_constant_scores_are_quiet():
     assert incidents({"profile": np.zeros(END), "maat": np.full(END, 0.5)}) == []
 
 
+def test_a_method_that_no_longer_fits_stops_flagging_and_flags_nothing_under_its_threshold():
+    totals = calm(["profile", "adsketch"])
+    totals["adsketch"][SPLIT:] += 20
+    evidence = evidence_for(totals, SPLIT, SPLIT + 2 * DAY)
+    always = replace(evidence["adsketch"].scores, flagged=np.ones(2 * DAY + LOOKAHEAD_STEPS, bool))
+    evidence["adsketch"] = replace(evidence["adsketch"], scores=always, threshold=15.0)
+    line = judge(evidence, panel(), SPLIT, SPLIT + 2 * DAY, None).methods["adsketch"]
+    assert np.array_equal(line.flagged, line.score > line.threshold)
+    assert line.flagged[: DAY // 2].all()
+    assert not line.flagged[DAY:].any()
+
+
 def test_a_method_keeps_its_score_and_its_own_threshold_or_flags():
     totals = calm(["topomad", "adsketch"])
     evidence = evidence_for(totals, SPLIT, SPLIT + DAY)

@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cloudrel.demo.fleet import simulate_service
+from cloudrel.demo.fleet import fault, simulate_service
 from cloudrel.detectors import Scores, create
-from cloudrel.verdict.trial import skill
+from cloudrel.expectation import fit_expectation
+from cloudrel.verdict.trial import skill, without_incidents
 
 HELD_BACK = 9 * 288
 
@@ -60,6 +61,27 @@ def test_a_blind_model_scores_low(history, noise):
 def test_a_model_that_no_longer_fits_is_punished(history):
     moved = history.with_values(history.values * np.tile([1, 1.5], 10))
     assert skill(Relations(history), moved, HELD_BACK) < skill(Relations(moved), moved, HELD_BACK) - 0.1
+
+
+def test_a_real_incident_does_not_let_a_half_blind_model_pass(history):
+    start, hours = history.time_at(HELD_BACK + 100), pd.Timedelta(hours=3)
+    faults = [fault("shop", "noisy_neighbour", start, hours, "api")]
+    troubled = simulate_service("shop", history.start, 10, history.step, faults=faults)
+    models = fitted(history), fitted(history.select([key for key in history.keys if key.component == "cache"]))
+    expectation = fit_expectation(history.rows(0, HELD_BACK))[0]
+
+    def lead(panel):
+        return skill(models[0], panel, HELD_BACK) - skill(models[1], panel, HELD_BACK)
+
+    def calmed(panel):
+        return without_incidents(panel, expectation.expect(panel)[0].rows(HELD_BACK))
+
+    assert lead(calmed(troubled)) == pytest.approx(lead(history), abs=0.1)
+    assert lead(troubled) < lead(history) / 2
+    moved = history.with_values(
+        np.vstack([history.values[:HELD_BACK], history.values[HELD_BACK:] * np.tile([5, 1], 10)])
+    )
+    assert calmed(moved).reported.all(), "a new level is what a new model must be tried on"
 
 
 def test_nan_or_very_few_held_back_rows(history):
