@@ -8,11 +8,11 @@ import numpy as np
 
 from cloudrel.series import Panel, SeriesKey
 
-AFFORDABLE = 40  # series, for a method that gives each a small model of its own
+_AFFORDABLE = 40  # series
 
 
-def moving(history: Panel, keys: Sequence[SeriesKey], fewest: int = 1) -> list[SeriesKey]:
-    """Those of the keys that varied in history, and as many constant ones as it takes to have the `fewest`.
+def moving(history: Panel, keys: Sequence[SeriesKey]) -> list[SeriesKey]:
+    """Those of the keys that varied in history, and as many constant ones as leave the service small.
 
     Most of a host's series are sizes, limits and errors that never occur. There is nothing to learn about them, and
     `profile` and the expectation notice when one moves.
@@ -20,5 +20,5 @@ def moving(history: Panel, keys: Sequence[SeriesKey], fewest: int = 1) -> list[S
     low, high = np.fmin.reduce(history.values, initial=np.inf), np.fmax.reduce(history.values, initial=-np.inf)
     varied = {key for key, varies in zip(history.keys, low < high, strict=True) if varies}
     constant = [key for key in keys if key not in varied]
-    left_out = set(constant[max(fewest - (len(keys) - len(constant)), 0) :])
+    left_out = set(constant[max(_AFFORDABLE - (len(keys) - len(constant)), 0) :])
     return [key for key in keys if key not in left_out]

@@ -14,16 +14,15 @@ EXPECTATION = "expectation"
 _ANCHOR = "profile"  # It applies to every service, and is the sharpest in time.
 
 _WEIGHTS = {
-    EXPECTATION: 0.8,
+    EXPECTATION: 1.0,
     _ANCHOR: 1.0,
     "adsketch": 1.0,
-    "maat": 1.0,
+    "isolate": 0.75,
     "topomad": 0.75,
-    "adamas": 0.5,
-    "isolate": 0.1,
+    "maat": 0.5,
+    "adamas": 0.25,
 }
 _OTHER_WEIGHT = 0.25
-_FULL_WEIGHT_UP_TO = {"adamas": 3}  # series; it watches only a few, and its calm says nothing about the rest
 _KNEE = 2.0  # Levels above this are averaged on a log scale.
 _LOUDEST = 30.0  # The most that any other method can say.
 _ANCHOR_SHARE = 0.75  # However blind the others are, the blend keeps this much of the anchor's level.
@@ -31,18 +30,15 @@ _SMOOTHING = (pd.Timedelta(minutes=10), pd.Timedelta(minutes=40))
 _MOST_SMOOTHED = (10, 40)  # steps, where they are short
 
 
-def weight(name: str, series: int) -> float:
-    """A method's weight in a service with this many series."""
-    return _WEIGHTS.get(name, _OTHER_WEIGHT) * min(_FULL_WEIGHT_UP_TO.get(name, np.inf) / max(series, 1), 1)
+def weight(name: str) -> float:
+    return _WEIGHTS.get(name, _OTHER_WEIGHT)
 
 
-def blend(levels: Mapping[str, np.ndarray], series: int) -> np.ndarray:
+def blend(levels: Mapping[str, np.ndarray]) -> np.ndarray:
     """One level per step, from the methods that have one there. NaN where none has."""
-    total = sum(weight(name, series) * np.nan_to_num(_heard(name, each)) for name, each in levels.items())
+    total = sum(weight(name) * np.nan_to_num(_heard(name, each)) for name, each in levels.items())
     with np.errstate(invalid="ignore"):
-        mean = _harden(
-            total / np.sum([weight(name, series) * ~np.isnan(each) for name, each in levels.items()], axis=0)
-        )
+        mean = _harden(total / np.sum([weight(name) * ~np.isnan(each) for name, each in levels.items()], axis=0))
     return np.fmax(mean, FLOOR + _ANCHOR_SHARE * levels[_ANCHOR]) if _ANCHOR in levels else mean
 
 
@@ -60,7 +56,7 @@ def blame(opinions: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     A method's opinion counts as much as it added to the blend.
     """
     votes = [
-        (weight(name, parts.shape[1]) * _heard(name, np.nan_to_num(levels) - FLOOR))[:, None] * _shares(parts)
+        (weight(name) * _heard(name, np.nan_to_num(levels) - FLOOR))[:, None] * _shares(parts)
         for name, (parts, levels) in opinions.items()
     ]
     return _shares(np.sum(votes, axis=0))

@@ -110,7 +110,7 @@ def judge(
 
 def _tracks(evidence: Mapping[str, Evidence], ahead: Panel, memory: State) -> dict[str, Track]:
     """Each method's, and that of their blend, which is calibrated on what it would have been in history."""
-    tracks, references, series = {}, {}, len(ahead.keys)
+    tracks, references = {}, {}
     for name, item in sorted(evidence.items()):
         present = np.where(ahead.reported, item.scores.total[: len(ahead)], np.nan)
         end = item.reference_end.value // ahead.step.value
@@ -118,9 +118,9 @@ def _tracks(evidence: Mapping[str, Evidence], ahead: Panel, memory: State) -> di
         references[name] = tracks[name].scale.apply(item.reference), end
     if len(evidence[EXPECTATION].reference) < ahead.steps_per_day:
         del references[EXPECTATION]  # It does not know the day yet. It may still confirm the others, or be certain.
-    present = blend({name: tracks[name].levels[tracks[name].past :] for name in references}, series)
+    present = blend({name: tracks[name].levels[tracks[name].past :] for name in references})
     aligned, end = _aligned(references)
-    return tracks | {_FUSED: Track.of(_FUSED, present, ahead, blend(aligned, series), end, memory)}
+    return tracks | {_FUSED: Track.of(_FUSED, present, ahead, blend(aligned), end, memory)}
 
 
 def _aligned(references: Mapping[str, tuple[np.ndarray, int]]) -> tuple[dict[str, np.ndarray], int]:

@@ -15,7 +15,7 @@ from cloudrel.verdict.calibration import Scale
 
 EDGE_STEPS = 7  # Scores smear an event over this many steps on each side.
 
-_LIMIT, _EXTRA_FOR_ONE_SERIES = 2.4, 2.7  # on the calibrated scale
+_LIMIT, _EXTRA_FOR_ONE_SERIES = 2.6, 3.2  # on the calibrated scale
 _SHORT_HISTORY_STEPS = 20  # A history this short doubles the limit.
 _ORDINARY_BASELINE = 0.3  # A busy day reaches this without anything having changed.
 _RISE = 2.0  # A score that runs high also swings more.

@@ -30,7 +30,7 @@ _FEWEST_PROPOSALS = 3
 
 @dataclass(frozen=True)
 class Params:
-    series: int = 32  # how many key series to choose when none is named
+    series: int = 40  # how many key series to choose when none is named
     families: tuple[str, ...] = FAMILIES
     candidates: int = 10  # networks
     steps: int = 240  # of a full training

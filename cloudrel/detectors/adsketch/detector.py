@@ -15,7 +15,7 @@ from cloudrel.detectors.adsketch.discovery import discover, rediscover, usual_pe
 from cloudrel.detectors.adsketch.joins import subsequences
 from cloudrel.detectors.adsketch.sketch import LARGEST_RADIUS, MAX_SERIES, Sketch, new_patterns
 from cloudrel.detectors.adsketch.training import inherit, train_sketch
-from cloudrel.detectors.moving import AFFORDABLE, moving
+from cloudrel.detectors.moving import moving
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS, Detector, Hints, Options, Scores
 from cloudrel.errors import InputError
 from cloudrel.series import Panel, SeriesKey
@@ -193,7 +193,7 @@ class ADSketch(Detector):
 
     def _usable_keys(self, history: Panel) -> tuple[SeriesKey, ...]:
         enough = (~np.isnan(history.values)).sum(axis=0) >= _LEAST_LENGTHS * self.params.length
-        return tuple(moving(history, list(compress(history.keys, enough)), AFFORDABLE))
+        return tuple(moving(history, list(compress(history.keys, enough))))
 
     def _subsequences(self, panel: Panel, start: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each modelled series with a value from `start` on: its column, those rows, and their subsequences."""

@@ -50,7 +50,7 @@ class Isolate(Detector):
         if reason := self.why_not(history):
             raise InputError(f"{self.name} {reason}")
         hints, nowhere = hints or Hints(), np.zeros(len(history), bool)
-        groups = split(moving(history, _usable(history), fewest=2), self.params.max_series)
+        groups = split(moving(history, _usable(history)), self.params.max_series)
         self._keys = tuple(key for group in groups for key in group)
         values, confirmed = history.select(self._keys).values, nowhere
         scaler, borders = Scaler.fit(values), np.cumsum([len(group) for group in groups])[:-1]

@@ -16,7 +16,7 @@ from cloudrel.detectors.maat.outlook import Outlook, highest, in_words, warning_
 from cloudrel.detectors.maat.params import params_from
 from cloudrel.detectors.maat.selection import importance_from_labels
 from cloudrel.detectors.maat.windows import RECENT_STEPS, Cut, Layout, own_feature
-from cloudrel.detectors.moving import AFFORDABLE, moving
+from cloudrel.detectors.moving import moving
 from cloudrel.detectors.protocol import LOOKAHEAD_STEPS, Cause, Detector, Hints, Options, Scores
 from cloudrel.errors import InputError, TrainingError
 from cloudrel.series import Panel, SeriesKey
@@ -200,7 +200,7 @@ class Maat(Detector):
 
     def _learnable(self, history: Panel) -> list[SeriesKey]:
         counts = np.isfinite(history.values).sum(axis=0)
-        return moving(history, list(compress(history.keys, counts >= 2 * self.params.window)), AFFORDABLE)
+        return moving(history, list(compress(history.keys, counts >= 2 * self.params.window)))
 
     def _ahead(self, layout: Layout, panel: Panel, latest: np.ndarray) -> Cut:
         """The windows that end with a forecast of what follows each of these rows."""

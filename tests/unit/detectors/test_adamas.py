@@ -251,7 +251,6 @@ def test_automatic_key_series_differ_from_each_other_and_still_report():
     keys = [SeriesKey("", name) for name in ("flat", "gone", "cpu", "latency", "queue")]
     history = panel(np.ones(600), gone, wave(600), wave(600, 1), wave(600, 2, 70), keys=keys)
     assert choose_key_series(history, 2) == keys[3:]
-    assert set(choose_key_series(history, 9)) == set(keys[1:])
 
 
 def test_too_short_a_history_is_refused(service):

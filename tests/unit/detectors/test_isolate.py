@@ -157,7 +157,7 @@ def test_constant_zero_slow_and_absent_series_give_finite_scores():
     detector, held_out = fitted(history)
     assert np.isfinite(held_out[150:]).all()
     assert np.isfinite(detector.score(changed(5, 1, 1e300, history)).by_series).all()
-    assert detector.describe()["series"] == 3
+    assert detector.describe()["series"] == 5
 
 
 def test_a_wholly_constant_service_notices_a_change():
