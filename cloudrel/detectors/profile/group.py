@@ -11,6 +11,7 @@ from cloudrel.detectors.profile.yardstick import Yardstick, typical_parts
 from cloudrel.series.arrays import moving_mean, quantile
 from cloudrel.series.state import State, prefixed
 
+# "change" and "relations" add little on average, but each is the only view that sees one kind of fault for long.
 VIEWS = ("neighbours", "jitter", "season", "change", "relations")
 _FOLDS = 4
 _SMALLEST_NOISE = 0.05  # of the series' own spread
