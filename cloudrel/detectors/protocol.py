@@ -19,6 +19,7 @@ from cloudrel.wording import suggestion
 LOOKAHEAD_STEPS = 10  # No detector's score depends on data further ahead than this.
 
 Params = TypeVar("Params")
+Kind = TypeVar("Kind", bound="Detector")
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,13 @@ class Hints:
     unblanked: Panel | None = None  # the history with its confirmed steps left in
     previous: Detector | None = None  # the model this one may replace
     resume: bool = False  # whether to go on from what `previous` learned, on a smaller budget, where that still fits
+
+    def start_for(self, detector: Kind) -> Kind | None:
+        """The model to go on from: the previous one, if it is to be resumed and has the detector's parameters."""
+        previous = self.previous if self.resume else None
+        if isinstance(previous, type(detector)) and vars(previous).get("params") == vars(detector).get("params"):
+            return previous
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,15 +74,14 @@ class Adamas(Detector):
         columns = zip(keys, history.select(keys).values.T, strict=True)
         histories = {key: History.of(values, times, dismissed) for key, values in columns}
         self._search = search = self._search_for(histories, history.steps_per_day)
-        if hints.resume and previous.params == self.params and earlier.keys() >= set(keys):
+        if hints.start_for(self) and earlier.keys() >= set(keys):
             chosen = search.resume({key: earlier[key] for key in keys})
         else:
             chosen = search.run([earlier[key][0].configuration for key in (*keys, *earlier) if key in earlier])
         calibrated = {key: [model.calibrated(histories[key]) for model in chosen[key]] for key in keys}
         self._models = {key: [model for model, _ in pairs] for key, pairs in calibrated.items()}
-        return root_mean_square(
-            np.array([np.mean([each for _, each in pairs], axis=0) for pairs in calibrated.values()])
-        )
+        held_out = [np.mean([scores for _, scores in pairs], axis=0) for pairs in calibrated.values()]
+        return root_mean_square(np.array(held_out))
 
     def trials(self) -> list[Trial]:
         """Every candidate of the last `fit`. A restored model has none."""
@@ -95,9 +94,8 @@ class Adamas(Detector):
         keys, first = tuple(self._models), max(start - self.context_steps(), 0)
         known = panel.rows(first).select(keys)
         times, pairs = time_of_day(known), zip(self._models.values(), known.values.T, strict=True)
-        by_span = np.nan_to_num(
-            [np.mean([each.score(values, times) for each in models], axis=0) for models, values in pairs]
-        )[:, start - first :]
+        means = [np.mean([model.score(values, times) for model in models], axis=0) for models, values in pairs]
+        by_span = np.nan_to_num(means)[:, start - first :]
         if self._is_first_format:  # Its thresholds were calibrated on this score.
             total = (by_series := by_span.max(axis=2)).mean(axis=0)
         else:
@@ -151,9 +149,8 @@ class Adamas(Detector):
         allowed = params.candidates * math.sqrt(options.effort)
         # Each family takes one start. A short history may not cut the proposals that follow.
         candidates = round(max(allowed * size, min(allowed, len(space.ranges) + _FEWEST_PROPOSALS)))
-        size *= (
-            2 if any(history.dismissed.any() for history in histories.values()) else 1
-        )  # A rare shape is learned late.
+        if any(history.dismissed.any() for history in histories.values()):
+            size *= 2  # A rare shape is learned late.
         steps, device = math.ceil(params.steps * options.effort * size), choose_device(options.device)
         plan = Plan(candidates, steps, params.normal_share, params.early_rejection, device, options.seed)
         return Search(histories, space, plan)

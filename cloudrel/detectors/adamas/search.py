@@ -98,9 +98,8 @@ class Search:
             if configuration.is_network:
                 self.candidates.append(candidate := Candidate(configuration, "the previous model"))
                 network = stack(configuration, [model.weights for model in own.values()])
-                self._train(
-                    candidate, list(own), network, budget_for(configuration, self.plan.steps, len(own)).resumed()
-                )
+                budget = budget_for(configuration, self.plan.steps, len(own)).resumed()
+                self._train(candidate, list(own), network, budget)
             else:
                 self._filter(configuration, "the previous model", list(own))
         return self._chosen()

@@ -97,7 +97,7 @@ class ADSketch(Detector):
         novelty = np.full(history.values.shape, np.nan)
         for column, rows, shapes in self._subsequences(history, 0):
             first_number = rounds_used * MAX_SERIES + column
-            clusters = self._known_clusters(previous, column, shapes) if previous and hints.resume else None
+            clusters = self._known_clusters(start, column, shapes) if (start := hints.start_for(self)) else None
             clusters = clusters or discover(shapes, self.params.percentile, effort)
             sketch, novelty[rows, column] = train_sketch(
                 rows, shapes, clusters, touches_dismissed[rows], self.params.percentile, first_number
@@ -209,7 +209,7 @@ class ADSketch(Detector):
         self, previous: ADSketch, column: int, shapes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """None unless the previous model's patterns still hold nearly all of this series."""
-        if (previous.params, previous._step) != (self.params, self._step) or self._keys[column] not in previous._keys:
+        if previous._step != self._step or self._keys[column] not in previous._keys:
             return None
         old = previous._keys.index(self._keys[column])
         raw = shapes * self._scaler.spread[column] + self._scaler.centre[column]

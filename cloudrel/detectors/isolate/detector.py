@@ -54,7 +54,7 @@ class Isolate(Detector):
         self._keys = tuple(key for group in groups for key in group)
         values, confirmed = history.select(self._keys).values, nowhere
         scaler, borders = Scaler.fit(values), np.cumsum([len(group) for group in groups])[:-1]
-        if previous := self._resumable(hints):
+        if (previous := hints.start_for(self)) and previous._keys == self._keys:
             known = [model.network for model in previous._models if isinstance(model.network, Network)]
             signs = np.sign(previous._scaler.spread)
         else:
@@ -130,12 +130,6 @@ class Isolate(Detector):
         device, groups = choose_device(self.options.device), range(self._facts["groups"])
         self._models = [Model.from_arrays(state.part(f"group{number}"), self.params, device) for number in groups]
         return self
-
-    def _resumable(self, hints: Hints) -> Isolate | None:
-        previous = hints.previous
-        if hints.resume and isinstance(previous, Isolate):
-            return previous if (previous._keys, previous.params) == (self._keys, self.params) else None
-        return None
 
     def _by_group(self, panel: Panel) -> list[tuple[Model, tuple[SeriesKey, ...], np.ndarray]]:
         values, groups, first = self._scaler.apply(panel.select(self._keys).values), [], 0

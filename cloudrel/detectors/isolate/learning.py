@@ -67,21 +67,15 @@ def learn(
     network.adopt(model.windows(values)[earlier], afresh=known is None)
     # A short history is learned in fewer steps, and more would only memorise it.
     amount = options.effort * params.steps * min(1, np.sqrt(len(earlier) / _MOST_WINDOWS))
-    batch_size = min(params.batch_size, max(_BATCH_CELLS // values.shape[1], 2))
+    most = params.batch_size if options.preset == "paper" else max(_BATCH_CELLS // values.shape[1], 2)
+    batch_size = min(params.batch_size, most)
     budget, positive, steps = Budget(round(amount), batch_size, params.learning_rate, checks=4), confirmed.copy(), 0
     if params.pseudo_labels:
         if not known:  # Otherwise last week's model is the first one, which labels the rest.
             calm, calm_later = (_calmest(values, each, levels, params.trusted_share) for each in (earlier, checked))
             first = replace(budget, steps=round(_FIRST_STAGE_SHARE * amount), checks=1)
-            steps = _descend(
-                model,
-                values,
-                positive,
-                np.concatenate([judged[~confirmed[judged]], calm]),
-                calm_later,
-                first,
-                options.seed,
-            )
+            trusted = np.concatenate([judged[~confirmed[judged]], calm])
+            steps = _descend(model, values, positive, trusted, calm_later, first, options.seed)
         candidates = np.concatenate([earlier, checked])
         positive[candidates] = _pseudo_labels(model.residuals(values, candidates), params) & ~dismissed[candidates]
     rest = budget.resumed() if known else replace(budget, steps=budget.steps - steps)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 MAX_SERIES = 500
 _FORECAST_WINDOWS = 160  # of history, for the second round of trees
-_SCORED_STEPS, _EARLIER_WINDOWS = 8640, 3000
+_SCORED_STEPS, _EARLIER_WINDOWS, _OWN_WINDOWS = 8640, 3000, 32
 _CULPRITS = 10
 _POWER = 1.25  # of the norm over the series: several that are somewhat odd outweigh one that is very
 
@@ -75,15 +75,13 @@ class Maat(Detector):
             importance = importance_from_labels(layout, hints.unblanked.select(layout.keys), hints.confirmed, seed)
         self._used_labels = importance is not None
 
-        # Of a long history, the latest steps are scored, and a sample of the earlier ones is learned beside them.
         random, first = np.random.default_rng(seed), int(np.flatnonzero(history.reported)[-_SCORED_STEPS:][0])
-        ends = np.concatenate([np.sort(random.permutation(first)[:_EARLIER_WINDOWS]), np.arange(first, len(history))])
+        ends = _window_ends(history, first, random)
         grower = Grower(layout, len(history), params.trees, seed)
         held_out = grower.learn_observed(Cut(layout, history, ends), ends, importance)[ends >= first]
 
-        previous = hints.previous if hints and hints.resume else None
-        resumes = isinstance(previous, Maat) and (previous.judge.layout.keys, previous.params) == (layout.keys, params)
-        known = cast(Maat, previous).forecaster if resumes else None
+        previous = hints and hints.start_for(self)
+        known = previous.forecaster if previous and previous.judge.layout.keys == layout.keys else None
         self.forecaster = Forecaster.fit(history, layout.scaler, params, self.options, known)
         self._forecaster_arrays = self.forecaster.arrays()
         amount = max(round(_FORECAST_WINDOWS * self.options.effort), 32)
@@ -223,3 +221,9 @@ class Maat(Detector):
             total[:-ahead] += np.where(usable[ahead:], by_window[ahead:], 0)
             amount[:-ahead] += usable[ahead:]
         return np.where(np.isnan(values), np.nan, (lowest + total / np.maximum(amount, 1)) / 2)
+
+
+def _window_ends(history: Panel, first: int, random: np.random.Generator) -> np.ndarray:
+    """The rows from `first` on, which are scored, and a sample of the earlier ones in which no series is left out."""
+    own = [rows[:: 1 + len(rows) // _OWN_WINDOWS] for rows in map(np.flatnonzero, ~np.isnan(history.values.T))]
+    return np.unique(np.concatenate([random.permutation(first)[:_EARLIER_WINDOWS], *own, range(first, len(history))]))

@@ -71,11 +71,8 @@ class TopoMAD(Detector):
         adjacency, topology = self._topology(history, cells)
         with seeded(self.options.seed):
             network = Network(torch.as_tensor(adjacency), self._layout.width, self.params)
-        previous = hints.previous if hints and hints.resume else None
-        if resumes := isinstance(previous, TopoMAD) and (previous._layout.keys, previous.params) == (
-            self._layout.keys,
-            self.params,
-        ):
+        previous, resumes = hints and hints.start_for(self), False
+        if previous and (resumes := previous._layout.keys == self._layout.keys):
             load_weights(network, weights_of(previous._network) | {"adjacency": adjacency})
         self._network = network.to(choose_device(self.options.device))
         reported = np.flatnonzero(history.reported)

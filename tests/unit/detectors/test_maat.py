@@ -80,6 +80,17 @@ def test_the_forecasts_miss_puts_a_long_faults_worst_step_first(maat):
     assert scores[15] > 1.3 * np.median(scores[10:20])
 
 
+def test_of_a_long_history_the_latest_steps_are_scored_and_a_series_that_was_brief_is_still_learned(monkeypatch):
+    monkeypatch.setattr("cloudrel.detectors.maat.detector._SCORED_STEPS", 500)
+    monkeypatch.setattr("cloudrel.detectors.maat.detector._EARLIER_WINDOWS", 5)
+    values = healthy()
+    values[30:1300, 0] = np.nan
+    maat, held_out = fitted(panel_of(values[:SPLIT]))
+    assert np.array_equal(np.isfinite(held_out), np.arange(SPLIT) >= SPLIT - 500)
+    values[1400:1430, 0] += 50
+    assert maat.score(panel_of(values), 1415).by_series[0, 0] > 2
+
+
 def test_of_a_large_host_only_the_series_that_move_are_learned():
     values = np.hstack([np.ones((200, 600)), healthy(200, 45)])
     assert fitted(panel_of(values), trees=4)[0].judge.layout.keys == panel_of(values).keys[600:]
