@@ -59,6 +59,10 @@ def services_with_models(session: Session) -> set[str]:
     return {row.service for row in session.run("models.services")}
 
 
+def services_in_use(session: Session, start: datetime, end: datetime) -> set[str]:
+    return {row.service for row in session.run("models.services_in_use", start=start, end=end)}
+
+
 def check_services(session: Session, names: Sequence[str]) -> None:
     """For listings, where a mistyped name would pass for a service with nothing to show."""
     known = services_with_models(session) if names else set()

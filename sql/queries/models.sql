@@ -58,6 +58,15 @@ where (chosen.service, chosen.method, chosen.version) = (%(service)s, %(method)s
 -- name: services
 select distinct service from cloudrel_data.models;
 
+-- name: services_in_use
+-- Those that had a model by the end of a period, and were trained or scored since its start.
+select service
+from cloudrel_data.models m
+where trained_from < %(end)s
+group by service
+having max(trained_to) >= %(start)s
+    or exists (select from cloudrel_data.windows w where w.service = m.service and w.window_end >= %(start)s);
+
 -- name: patterns_as_of
 select greatest(
     (select max(as_of) from cloudrel_data.patterns where service = %(service)s and version = %(version)s),

@@ -181,8 +181,10 @@ order by f.ts;
 
 -- name: trends
 -- Those that were seen in the period, and those that the search in the period found to be gone. The most pressing first.
+-- One of a retired service stays open, since nothing says that it is gone, but is no longer news.
 select * from cloudrel.trends
-where first_seen_at <= %(end)s and (last_seen_at >= %(start)s or status = 'open')
+where first_seen_at <= %(end)s
+  and (last_seen_at >= %(start)s or status = 'open' and last_seen_at >= %(start)s::timestamptz - interval '28 days')
   and (%(services)s::text[] is null or service = any(%(services)s))
 order by limit_at, first_seen_at desc, abs(change_percent) desc, service, trend_id;
 

@@ -1,14 +1,18 @@
 """Trends through the nightly job: their ids, their messages, their ends, and what people say of them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from cloudrel.demo.everyday import Life, service_in_slow_trouble
 from cloudrel.errors import InputError
 from cloudrel.report import write_report
+from cloudrel.report.overview import load_overview
 from cloudrel.report.review import Visit, incident_page
 from cloudrel.warehouse import deliveries
 from cloudrel.warehouse.feedback import give_verdict
+from cloudrel.warehouse.views import Period
 from tests.support import DAY, HOUR, T0, assert_same_results
 
 
@@ -41,6 +45,18 @@ def test_nightly_runs_keep_one_id_and_equal_one_long_run_and_a_repeat(project, n
     assert_same_results(project.results(), whole.results())
     project.run(T0 + DAY, T0 + 2 * DAY)
     assert_same_results(project.results(), whole.results())
+
+
+@pytest.mark.parametrize("apart", [100 * DAY, -100 * DAY], ids=["later", "earlier"])
+def test_a_service_of_another_time_such_as_the_demos_stays_out_of_runs_and_reports(project, apart):
+    project.ingest(shop(days=3)).run(T0, T0 + 3 * DAY)
+    assert [trend.status for trend in trends(project)] == ["open"]
+    own = shop((T0, 0 * DAY), days=1, history=7)
+    project.ingest(replace(own, service="mine", start=own.start + apart))
+    assert [outcome.service for outcome in project.run(T0 + apart, T0 + apart + DAY)] == ["mine"]
+    with project.database.session() as session:
+        overview = load_overview(session, Period(T0 + apart, T0 + apart + DAY))
+    assert (overview.services, overview.trends, overview.problems) == (1, [], [])
 
 
 def test_a_regression_that_goes_away_resolves_and_its_recovery_is_no_trend(project):

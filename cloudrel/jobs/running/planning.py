@@ -114,13 +114,16 @@ class Planner:
         return max(seen, end - LOOKBACK)
 
     def services(self, asked: Sequence[str], start: pd.Timestamp, end: pd.Timestamp) -> list[str]:
-        """Those asked for, or all that are enabled and have data in the period or a model."""
+        """Those asked for, or all that are enabled, have data in the period or a model, and are not retired."""
         known = models.services_with_models(self._session)
+        idle = set() if asked else known - models.services_in_use(self._session, start - LOOKBACK, end)
         if not asked or not known.issuperset(asked):
             known |= self.sources.services(start, end)
         for name in asked:
             if name not in known and not self.sources.extent(name, end - LOOKBACK, end):
                 raise InputError(f"unknown service {name!r}{suggestion(name, known)}")
+        # Without data, scores or training for weeks, like the demo's services, one would only clutter every report.
+        known -= {name for name in idle if not self.sources.extent(name, start - LOOKBACK, end)}
         return sorted(set(asked) or {name for name in known if self._settings.for_service(name).enabled})
 
     def refresh_topology(self) -> None:

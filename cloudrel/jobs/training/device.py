@@ -57,7 +57,7 @@ def _compare(method: str, device: str, panel: Panel) -> tuple[str, str]:
     ours, theirs = skill(first, panel, cut), skill(on_cpu, panel, cut)
     if not difference <= _SCORE_TOLERANCE:
         return "failed", f"one model's scores on {device} and on the CPU differ by {difference:.0%}"
-    found = f"finds simulated faults with a skill of {ours:.2f}, the CPU's model {theirs:.2f}"
+    found = f"finds simulated faults with a skill of {ours:.2f} out of 1, the CPU's model {theirs:.2f}"
     if not ours >= theirs - _SKILL_TOLERANCE:
         return "failed", found
     found += f"; trains in {seconds:.1f} s, the CPU in {cpu_seconds:.1f} s"
