@@ -98,7 +98,7 @@ def test_any_methods_find_a_clear_event_and_nothing_else(methods):
 def test_methods_that_agree_find_what_none_is_sure_of():
     totals = calm()
     for total in totals.values():
-        total[SPLIT + 100 : SPLIT + 110] = 14.2
+        total[SPLIT + 100 : SPLIT + 110] = 14.7
     verdict = next(verdicts(totals))
     assert not any(line.flagged.any() for line in verdict.methods.values())
     assert runs(verdict.fused.flagged) == [(100, 110)]
