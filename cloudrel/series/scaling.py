@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+NORMAL_RANGE = (0.005, 0.995)  # the quantiles of history beyond which a value may be an old incident
 # Beyond this many spreads, further distance tells nothing and only overflows float32 arithmetic.
 _FARTHEST = 1e4
 
@@ -24,7 +25,7 @@ class Scaler:
         """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a series may be missing throughout
-            low, centre, high = np.nan_to_num(np.nanquantile(values, [0.005, 0.5, 0.995], axis=0))
+            low, centre, high = np.nan_to_num(np.nanquantile(values, [NORMAL_RANGE[0], 0.5, NORMAL_RANGE[1]], axis=0))
             spread = np.nan_to_num(np.nanstd(np.clip(values, low, high) - centre, axis=0))
             with_tails = np.nan_to_num(np.nanstd(values - centre, axis=0))
         rounding = 1e-9 * np.abs(centre)

@@ -33,7 +33,7 @@ def find_alarm(outlook: Outlook, recent: Panel, expect: Callable[[], Expected | 
     That takes a day of data, so it is asked for only when there is a suspect.
     """
     sudden = outlook.by_series > outlook.threshold
-    may_drift = suspects(outlook.by_series / outlook.threshold, recent.select(outlook.keys))
+    may_drift = _suspects(outlook.by_series / outlook.threshold, recent.select(outlook.keys))
     drifts = np.zeros_like(sudden)
     if (sudden | may_drift).any() and (expected := expect()):
         horizon = len(outlook.mean)
@@ -54,7 +54,7 @@ def expected_ahead(
     return expectation.expect(replace(panel, keys=outlook.keys, values=values, reach=None), terms, level)[0]
 
 
-def suspects(ratios: np.ndarray, recent: Panel) -> np.ndarray:
+def _suspects(ratios: np.ndarray, recent: Panel) -> np.ndarray:
     """The series that may be drifting, from their scores as shares of the threshold."""
     return (ratios > DRIFT_SHARE) & (np.abs(steadiness(recent.values[-DRIFT_STEPS:])) > _ROUGHLY_STEADY)
 

@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cloudrel.series.scaling import Scaler
+from cloudrel.series.scaling import NORMAL_RANGE, Scaler
 
 # The half that each eighth of the history joins. Plain alternation could give one half all the nights.
 _HALF_OF_BLOCK = np.array([0, 1, 1, 0, 1, 0, 0, 1])
-_NORMAL_RANGE = (0.005, 0.995)
 _SMALLEST_UNIT = 0.05  # in spreads
 
 
@@ -35,7 +34,7 @@ class History:
 
     @cached_property
     def normal_range(self) -> np.ndarray:
-        return np.nanquantile(self.scaled, _NORMAL_RANGE)
+        return np.nanquantile(self.scaled, NORMAL_RANGE)
 
     @cached_property
     def bounds(self) -> tuple[float, float]:

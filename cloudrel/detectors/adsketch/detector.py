@@ -93,11 +93,11 @@ class ADSketch(Detector):
         effort = self.options.effort * min(1, _FULL_EFFORT_SERIES / len(self._keys))
         rounds_used = max(sketch.next_number for sketch in previous._sketches) // MAX_SERIES if previous else 0
 
-        self._sketches = []
+        self._sketches, resumed = [], hints.start_for(self)
         novelty = np.full(history.values.shape, np.nan)
         for column, rows, shapes in self._subsequences(history, 0):
             first_number = rounds_used * MAX_SERIES + column
-            clusters = self._known_clusters(start, column, shapes) if (start := hints.start_for(self)) else None
+            clusters = self._known_clusters(resumed, column, shapes) if resumed else None
             clusters = clusters or discover(shapes, self.params.percentile, effort)
             sketch, novelty[rows, column] = train_sketch(
                 rows, shapes, clusters, touches_dismissed[rows], self.params.percentile, first_number
@@ -214,11 +214,9 @@ class ADSketch(Detector):
         old = previous._keys.index(self._keys[column])
         raw = shapes * self._scaler.spread[column] + self._scaler.centre[column]
         matches = previous._sketches[old].match((raw - previous._scaler.centre[old]) / previous._scaler.spread[old])
-        return (
-            None
-            if matches.abnormal.mean() > _MOST_NEW
-            else rediscover(shapes, matches.nearest_normal, matches.abnormal)
-        )
+        if matches.abnormal.mean() > _MOST_NEW:
+            return None
+        return rediscover(shapes, matches.nearest_normal, matches.abnormal)
 
     def _inherit_from(self, previous: ADSketch) -> None:
         if (previous.params.length, previous._step) != (self.params.length, self._step):

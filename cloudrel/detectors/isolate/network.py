@@ -13,12 +13,12 @@ from torch.nn import functional
 from cloudrel.detectors.isolate.params import Params
 from cloudrel.detectors.isolate.relational import Attention, RelationalEmbedding, Relatives
 from cloudrel.detectors.isolate.temporal import TemporalEmbedding
+from cloudrel.series.scaling import NORMAL_RANGE
 
 _PRIOR_WEIGHT = 0.01  # of the divergence and the embedding's error, against the error of a value
 _MARGIN = 1.0  # The mean error at which a positive window is far enough from normal.
 _POSITIVE_WEIGHT = 0.1  # Positives have large errors, which would otherwise take over the shared weights.
 _LEAST_UNIT = 0.1  # in spreads
-_NORMAL_RANGE = (0.005, 0.995)
 
 
 def swap_series(windows: Tensor, share: float) -> Tensor:
@@ -60,7 +60,7 @@ class Network(nn.Module):
         latest = windows[:, :, -1]
         self.unit.copy_(windows.diff().abs().mean(dim=(0, 2))[:, None] + _LEAST_UNIT)
         ordered = latest.sort(dim=0).values
-        self.bounds.copy_(ordered[[round(share * (len(latest) - 1)) for share in _NORMAL_RANGE], :, None])
+        self.bounds.copy_(ordered[[round(share * (len(latest) - 1)) for share in NORMAL_RANGE], :, None])
         if afresh and self.relatives:
             directions = functional.normalize(latest - latest.mean(dim=0), dim=0)
             self.relatives.start_from(directions.T @ directions)

@@ -9,12 +9,12 @@ import numpy as np
 
 from cloudrel.series import Panel
 from cloudrel.series.arrays import moving_mean, quantile
+from cloudrel.series.scaling import NORMAL_RANGE
 
 if TYPE_CHECKING:
     from cloudrel.detectors.maat.forecaster import Forecaster
 
 REACH = 2  # steps on each side
-_NORMAL_RANGE = (0.005, 0.995)
 _USUAL_QUANTILE, _SMALLEST_USUAL = 0.997, 0.4  # the second in spreads
 _WEIGHT = 2.0
 _HEAD_START = 0.3  # A miss counts a little even in a window that the forest finds typical.
@@ -28,7 +28,7 @@ class Misses:
     @classmethod
     def fit(cls, forecaster: Forecaster, history: Panel, first: int) -> tuple[Misses, np.ndarray]:
         """With the history's misses from that row on."""
-        bounds = np.array([quantile(history.values, share) for share in _NORMAL_RANGE])
+        bounds = np.array([quantile(history.values, share) for share in NORMAL_RANGE])
         misses = forecaster.misses(history, np.arange(first, len(history)), bounds)
         return cls(bounds, np.fmax(quantile(misses, _USUAL_QUANTILE), _SMALLEST_USUAL)), misses
 
